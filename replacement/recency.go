@@ -1,0 +1,115 @@
+package replacement
+
+// spare names the pages that a recency policy evicts only when it has no others.
+type spare uint8
+
+const (
+	spareAll spare = iota // no page is preferred, which is plain LRU
+	spareDirty
+	spareLocal
+)
+
+// copies says whether a transfer leaves both copies of a page in place.
+type copies uint8
+
+const (
+	manyCopies copies = iota
+	oneCopy
+)
+
+// placeSearch bounds the search for a cleaned page's place among the clean
+// ones. When this many pages just older than it are all dirty, few clean pages
+// are older still, and it goes to the cold end.
+const placeSearch = 64
+
+// recency implements the paper's five policies, which differ only in the pages
+// that they spare and in what they do about a transfer.
+type recency struct {
+	spare      spare
+	copies     copies
+	all        list // every page, by last use
+	expendable list // the pages not spared, in the same order
+}
+
+func recencyPolicy(s spare, c copies) func(frames int) Policy {
+	return func(frames int) Policy {
+		return &recency{spare: s, copies: c, all: newList(frames), expendable: newList(frames)}
+	}
+}
+
+func (r *recency) Admit(f Frame, p Page) {
+	r.Remove(f)
+	r.all.putHot(f)
+	if r.spare == spareDirty && !p.Dirty || r.spare == spareLocal && !p.Local {
+		r.expendable.putHot(f)
+	}
+}
+
+func (r *recency) Touch(f Frame) {
+	if r.all.has(f) {
+		r.all.putHot(f)
+	}
+	if r.expendable.has(f) {
+		r.expendable.putHot(f)
+	}
+}
+
+func (r *recency) Demote(f Frame) {
+	if r.all.has(f) {
+		r.all.putCold(f)
+	}
+	if r.expendable.has(f) {
+		r.expendable.putCold(f)
+	}
+}
+
+func (r *recency) SetDirty(f Frame, dirty bool) {
+	switch {
+	case r.spare != spareDirty || !r.all.has(f):
+	case dirty:
+		r.expendable.remove(f)
+	case !r.expendable.has(f):
+		r.expendable.putAbove(f, r.nextOlderExpendable(f))
+	}
+}
+
+func (r *recency) nextOlderExpendable(f Frame) Frame {
+	for range placeSearch {
+		if f = r.all.colder(f); f == none || r.expendable.has(f) {
+			return f
+		}
+	}
+	return none
+}
+
+func (r *recency) Sent(f Frame, t Transfer)     { r.settle(f, !t.receiverKeeps()) }
+func (r *recency) Received(f Frame, t Transfer) { r.settle(f, t.receiverKeeps()) }
+
+// settle places this node's copy after a transfer.
+func (r *recency) settle(f Frame, keep bool) {
+	switch {
+	case r.copies == manyCopies:
+	case keep:
+		r.Touch(f)
+	default:
+		r.Demote(f)
+	}
+}
+
+func (r *recency) Victims(yield func(Frame) bool) {
+	for f := r.expendable.coldest(); f != none; f = r.expendable.hotter(f) {
+		if !yield(f) {
+			return
+		}
+	}
+	for f := r.all.coldest(); f != none; f = r.all.hotter(f) {
+		if !r.expendable.has(f) && !yield(f) {
+			return
+		}
+	}
+}
+
+func (r *recency) Remove(f Frame) {
+	r.all.remove(f)
+	r.expendable.remove(f)
+}
