@@ -3,10 +3,13 @@ package replacement
 // none stands for no frame, and for the place beyond either end of a list.
 const none Frame = -1
 
-// list is a doubly linked list of frames, from cold to hot. Its links live in
-// one slice without pointers, so the garbage collector never scans them.
-type list struct {
-	// links[f+1] belongs to frame f; links[0] joins the two ends.
+// queues is a set of doubly linked lists of frames, each from cold to hot. A
+// frame is in one of them at most. The links hold no pointers, so the garbage
+// collector never scans them.
+type queues struct {
+	count int
+	// links[count+f] belongs to frame f. The negative numbers are anchors, each
+	// of which joins the two ends of one queue.
 	links []link
 }
 
@@ -15,44 +18,52 @@ type link struct {
 	member         bool
 }
 
-func newList(frames int) list {
-	links := make([]link, frames+1)
-	links[0] = link{colder: none, hotter: none}
-	return list{links}
-}
-
-func (l *list) has(f Frame) bool     { return int(f)+1 < len(l.links) && l.links[f+1].member }
-func (l *list) colder(f Frame) Frame { return l.links[f+1].colder }
-func (l *list) hotter(f Frame) Frame { return l.links[f+1].hotter }
-func (l *list) coldest() Frame       { return l.hotter(none) }
-
-// putAbove moves or adds f to just hotter than at; none means the cold end.
-func (l *list) putAbove(f, at Frame) {
-	l.remove(f)
-	l.links = grown(l.links, int(f)+2)
-	next := l.hotter(at)
-	l.links[f+1] = link{colder: at, hotter: next, member: true}
-	l.links[at+1].hotter = f
-	l.links[next+1].colder = f
-}
-
-func (l *list) putCold(f Frame) { l.putAbove(f, none) }
-
-func (l *list) putHot(f Frame) {
-	if hottest := l.colder(none); hottest != f {
-		l.putAbove(f, hottest)
+func newQueues(count, frames int) queues {
+	q := queues{count, make([]link, count+frames)}
+	for i := range count {
+		*q.link(anchor(i)) = link{colder: anchor(i), hotter: anchor(i)}
 	}
+	return q
 }
 
-func (l *list) remove(f Frame) {
-	if !l.has(f) {
+func anchor(queue int) Frame { return Frame(-1 - queue) }
+
+func (q *queues) link(f Frame) *link   { return &q.links[q.count+int(f)] }
+func (q *queues) has(f Frame) bool     { return q.count+int(f) < len(q.links) && q.link(f).member }
+func (q *queues) colder(f Frame) Frame { return q.link(f).colder }
+func (q *queues) hotter(f Frame) Frame { return q.link(f).hotter }
+
+// putAbove moves or adds f to just hotter than at, a frame or an anchor.
+func (q *queues) putAbove(f, at Frame) {
+	if f == at {
 		return
 	}
-	old := l.links[f+1]
-	l.links[old.colder+1].hotter = old.hotter
-	l.links[old.hotter+1].colder = old.colder
-	l.links[f+1].member = false
+	q.remove(f)
+	q.links = grown(q.links, q.count+int(f)+1)
+	next := q.hotter(at)
+	*q.link(f) = link{colder: at, hotter: next, member: true}
+	q.link(at).hotter = f
+	q.link(next).colder = f
 }
+
+func (q *queues) remove(f Frame) {
+	if !q.has(f) {
+		return
+	}
+	l := q.link(f)
+	q.link(l.colder).hotter = l.hotter
+	q.link(l.hotter).colder = l.colder
+	l.member = false
+}
+
+// list is a single queue, whose anchor is none.
+type list struct{ queues }
+
+func newList(frames int) list { return list{newQueues(1, frames)} }
+
+func (l *list) coldest() Frame  { return l.hotter(none) }
+func (l *list) putCold(f Frame) { l.putAbove(f, none) }
+func (l *list) putHot(f Frame)  { l.putAbove(f, l.colder(none)) }
 
 // grown returns s extended with zero values to at least n elements.
 func grown[T any](s []T, n int) []T {

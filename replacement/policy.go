@@ -4,14 +4,17 @@
 // travelled to or from a peer. It does no I/O, reads no clock and starts no
 // goroutine, so the same events always give the same victims.
 //
-// Five policies come from Haengrae Cho's 2008 study of buffer replacement in
-// shared-disk clusters:
+// Five policies come from Haengrae Cho, "Performance Evaluation of Disk
+// Replacement Algorithms in a Shared Cluster" (2008):
 //
 //	lru    the least recently used page
 //	dpl    dirty page last: the least recently used clean page
 //	lpl    local page last: the least recently used remote page
 //	1-lru  lru, and each transfer leaves one of the two copies to be evicted next
 //	1-dpl  dpl, likewise
+//
+// The sixth, adaptive, measures how often each kind of page is used again and
+// weighs that against what losing it would cost.
 package replacement
 
 import (
@@ -28,6 +31,7 @@ type Page struct {
 	ID    uint64
 	Local bool // it lies in a region whose transactions are routed to this node
 	Dirty bool
+	Guest bool // a peer evicted it and passed it here; no access follows
 }
 
 // Transfer describes a page's journey from one node's pool to another's.
@@ -36,7 +40,21 @@ type Transfer struct {
 	SenderOwns      bool
 	LocalToSender   bool
 	LocalToReceiver bool
+	PassesCustody   bool // the sender's Custody was Loose
 }
+
+// Custody says whether the cluster counts on a copy to keep its page off the
+// disk. It is a hint for replacement and has no bearing on correctness.
+type Custody uint8
+
+const (
+	// NoCustody: a peer keeps the page, or the policy does not track custody.
+	NoCustody Custody = iota
+	// Loose custody goes to the next peer that reads the page.
+	Loose
+	// Firm custody stays here until a peer updates the page.
+	Firm
+)
 
 // receiverKeeps is the paper's table of 1-COPY types: true for type 1, where
 // the sender gives up its copy, and false for type 2, where the receiver does.
@@ -63,6 +81,14 @@ type Policy interface {
 	Received(f Frame, t Transfer)
 	// Demote marks a page that is unlikely to be used again, as in a scan.
 	Demote(f Frame)
+	// Outdate records that a newer version of the page exists elsewhere.
+	Outdate(f Frame)
+	// Custody reports on the copy in f. A victim with custody is worth offering
+	// to a peer.
+	Custody(f Frame) Custody
+	// Welcomes records a peer's offer of a page, and reports whether to evict
+	// for it.
+	Welcomes() bool
 	// Victims yields every occupied frame, the best victim first. It changes
 	// nothing, and yield must not call a method that does.
 	Victims(yield func(Frame) bool)
@@ -79,6 +105,7 @@ var policies = []struct {
 	{"lpl", recencyPolicy(spareLocal, manyCopies)},
 	{"1-lru", recencyPolicy(spareAll, oneCopy)},
 	{"1-dpl", recencyPolicy(spareDirty, oneCopy)},
+	{"adaptive", newAdaptive},
 }
 
 // New returns the named policy for an empty pool of the given number of frames.

@@ -96,6 +96,12 @@ func (r *recency) settle(f Frame, keep bool) {
 	}
 }
 
+// The paper's policies know nothing of stale copies or of a peer's victims.
+
+func (*recency) Outdate(Frame)         {}
+func (*recency) Custody(Frame) Custody { return NoCustody }
+func (*recency) Welcomes() bool        { return false }
+
 func (r *recency) Victims(yield func(Frame) bool) {
 	for f := r.expendable.coldest(); f != none; f = r.expendable.hotter(f) {
 		if !yield(f) {

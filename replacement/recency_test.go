@@ -12,9 +12,10 @@ var paperPolicies = []string{"lru", "dpl", "lpl", "1-lru", "1-dpl"}
 
 // reference states the paper's rules on a plain slice, coldest first.
 type reference struct {
-	name  string
-	order []Frame
-	pages map[Frame]Page
+	Policy // for the methods that the rules do not mention
+	name   string
+	order  []Frame
+	pages  map[Frame]Page
 }
 
 func (m *reference) Admit(f Frame, p Page) { m.pages[f] = p; m.Touch(f) }
@@ -49,7 +50,7 @@ func (m *reference) Received(f Frame, t Transfer) { m.transfer(f, t, m.Touch, m.
 func (m *reference) transfer(f Frame, t Transfer, type1, type2 func(Frame)) {
 	switch {
 	case !strings.HasPrefix(m.name, "1-"):
-	case t.ForUpdate, t == Transfer{LocalToReceiver: true}:
+	case t.ForUpdate, t == Transfer{LocalToReceiver: true, PassesCustody: t.PassesCustody}:
 		type1(f)
 	default:
 		type2(f)
@@ -72,7 +73,8 @@ func (m *reference) Victims(yield func(Frame) bool) {
 // beyond the pool's first size.
 func drawEvent(t *rapid.T) func(Policy) {
 	f := Frame(rapid.IntRange(0, 11).Draw(t, "frame"))
-	p := Page{rapid.Uint64Range(0, 30).Draw(t, "id"), rapid.Bool().Draw(t, "local"), rapid.Bool().Draw(t, "dirty")}
+	p := rapid.Make[Page]().Draw(t, "page")
+	p.ID %= 32
 	transfer := rapid.Make[Transfer]().Draw(t, "transfer")
 	events := []func(Policy){
 		func(on Policy) { on.Admit(f, p) },
@@ -81,6 +83,7 @@ func drawEvent(t *rapid.T) func(Policy) {
 		func(on Policy) { on.Sent(f, transfer) },
 		func(on Policy) { on.Received(f, transfer) },
 		func(on Policy) { on.Demote(f) },
+		func(on Policy) { on.Outdate(f) },
 		func(on Policy) { on.Remove(f) },
 	}
 	return events[rapid.IntRange(0, len(events)-1).Draw(t, "event")]
@@ -97,7 +100,7 @@ func mustNew(t rapid.TB, name string, frames int) Policy {
 func TestPaperPoliciesMatchTheirRules(t *testing.T) {
 	for _, name := range paperPolicies {
 		t.Run(name, rapid.MakeCheck(func(t *rapid.T) {
-			policy, model := mustNew(t, name, 8), &reference{name: name, pages: map[Frame]Page{}}
+			policy, model := mustNew(t, name, 8), &reference{Policy: mustNew(t, name, 1), name: name, pages: map[Frame]Page{}}
 			for range 200 {
 				event := drawEvent(t)
 				event(policy)
