@@ -1,0 +1,94 @@
+package consensus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/tarn-db/tarn/internal/mesh"
+)
+
+var errSilent = errors.New("this replica's disk has hung or failed")
+
+// Server is a replica and the mesh address of its node.
+type Server struct{ ID, Addr string }
+
+// address holds the ID too, so that whoever dials says which replica it means.
+func (s Server) address() raft.ServerAddress { return raft.ServerAddress(s.ID + "@" + s.Addr) }
+
+func serverAt(address raft.ServerAddress) Server {
+	id, addr, _ := strings.Cut(string(address), "@")
+	return Server{id, addr}
+}
+
+// service names something of one replica. Raft itself checks neither cluster
+// nor recipient; this way the mesh refuses another volume, another generation,
+// and traffic for a replica that the node has since forgotten.
+func (r *Replica) service(kind, id string) string {
+	return fmt.Sprintf("%s/%d/%s", kind, r.config.Generation, id)
+}
+
+// stream is Raft's StreamLayer on the mesh.
+type stream struct {
+	replica *Replica
+	inbox   *mesh.Inbox
+}
+
+func newStream(r *Replica) stream {
+	return stream{r, r.config.Mesh.Inbox(r.service("raft", r.config.ID))}
+}
+
+func (s stream) Dial(address raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(s.replica.ctx, timeout)
+	defer cancel()
+	to := serverAt(address)
+	conn, err := s.replica.config.Mesh.Dial(ctx, to.Addr, s.replica.service("raft", to.ID))
+	if err != nil {
+		return nil, err
+	}
+	return s.guard(conn), nil
+}
+
+func (s stream) Accept() (net.Conn, error) {
+	select {
+	case conn := <-s.inbox.Conns:
+		return s.guard(conn), nil
+	case <-s.inbox.Closed:
+		return nil, net.ErrClosed
+	}
+}
+
+func (s stream) Addr() net.Addr { return mesh.Addr(s.replica.self().address()) }
+
+func (s stream) Close() error {
+	s.inbox.Close()
+	return nil
+}
+
+func (s stream) guard(conn net.Conn) net.Conn {
+	return guarded{conn, s.replica.store, context.AfterFunc(s.replica.ctx, func() { conn.Close() })}
+}
+
+// guarded is a connection that ends with the replica, and says nothing while the store is unsound.
+type guarded struct {
+	net.Conn
+	store  *store
+	forget func() bool
+}
+
+func (g guarded) Write(p []byte) (int, error) {
+	if !g.store.sound() {
+		return 0, errSilent
+	}
+	return g.Conn.Write(p)
+}
+
+func (g guarded) Close() error {
+	g.forget()
+	return g.Conn.Close()
+}

@@ -1,0 +1,56 @@
+package datadir
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// lockWait lets a process that was just killed finish dying.
+const lockWait = time.Second
+
+func acquire(dir string) (*os.File, error) {
+	lock, err := os.OpenFile(filepath.Join(dir, "lock"), os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	for deadline := time.Now().Add(lockWait); ; time.Sleep(lockWait / 50) {
+		err = unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+		if !errors.Is(err, unix.EWOULDBLOCK) || time.Now().After(deadline) {
+			break
+		}
+	}
+	if err == nil {
+		// The number only serves the message below, so a full disk may lose it.
+		_, _ = lock.WriteAt(fmt.Appendf(nil, "%-10d\n", os.Getpid()), 0)
+		return lock, nil
+	}
+	defer lock.Close()
+	if !errors.Is(err, unix.EWOULDBLOCK) {
+		return nil, fmt.Errorf("lock %s: %w", dir, err)
+	}
+	holder, pid := "another process", 0
+	if _, err := fmt.Fscan(lock, &pid); err == nil {
+		holder = "process " + strconv.Itoa(pid)
+	}
+	return nil, fmt.Errorf("%s is already running a node in %s: stop it, or give this node a --dir of its own", holder, dir)
+}
+
+// bindingOf names the locked inode in a way that lasts across reboots and that
+// a copy of the file does not share.
+func bindingOf(lock *os.File) (string, error) {
+	var file unix.Statx_t
+	var system unix.Statfs_t
+	if err := errors.Join(
+		unix.Statx(int(lock.Fd()), "", unix.AT_EMPTY_PATH, unix.STATX_INO|unix.STATX_BTIME, &file),
+		unix.Fstatfs(int(lock.Fd()), &system),
+	); err != nil {
+		return "", fmt.Errorf("identify %s: %w", lock.Name(), err)
+	}
+	return fmt.Sprintf("%x-%x-%x-%x.%x", uint32(system.Fsid.Val[0]), uint32(system.Fsid.Val[1]), file.Ino, file.Btime.Sec, file.Btime.Nsec), nil
+}

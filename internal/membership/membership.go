@@ -1,0 +1,135 @@
+// Package membership finds peers and raises suspicions, with memberlist. Its
+// opinions are hints: only a Raft entry expels a node.
+package membership
+
+import (
+	"context"
+	"crypto/sha256"
+	"log/slog"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/hashicorp/memberlist"
+
+	"github.com/tarn-db/tarn/internal/mesh"
+)
+
+// A killed node is probed within about two intervals, fails that probe after
+// one more, and is given up suspicionProbes intervals later.
+const (
+	probeInterval   = 140 * time.Millisecond
+	probeTimeout    = 70 * time.Millisecond
+	suspicionProbes = 5
+
+	streamTimeout = 2 * time.Second
+	// rejoinInterval paces the search for lost peers, which memberlist forgets.
+	rejoinInterval = 500 * time.Millisecond
+)
+
+// Config describes one node's part in the gossip.
+type Config struct {
+	Mesh   *mesh.Mesh
+	Volume uuid.UUID
+	Key    []byte          // 32 bytes; by default derived from Volume
+	Seeds  func() []string // the addresses of nodes that ought to be alive
+	Logger *slog.Logger
+}
+
+// List knows nodes by their mesh address.
+type List struct {
+	config Config
+	list   *memberlist.Memberlist
+	stop   context.CancelFunc
+
+	mu    sync.Mutex
+	alive map[string]bool
+}
+
+// Start joins the gossip in the background.
+func Start(config Config) (*List, error) {
+	l := &List{config: config, alive: map[string]bool{}}
+	c := memberlist.DefaultLANConfig()
+	c.Name, c.Label, c.SecretKey = config.Mesh.Addr(), config.Volume.String(), config.Key
+	if c.SecretKey == nil {
+		// No secret, but stray bytes then never reach memberlist's decoder.
+		key := sha256.Sum256([]byte("tarn gossip " + c.Label))
+		c.SecretKey = key[:]
+	}
+	c.Transport, c.RequireNodeNames, c.Events = newTransport(config.Mesh), true, events{l}
+	c.ProbeInterval, c.ProbeTimeout, c.TCPTimeout = probeInterval, probeTimeout, streamTimeout
+	c.SuspicionMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = suspicionProbes, 2, 4
+	c.GossipInterval = probeInterval
+	c.DisableTcpPings, c.EnableCompression = true, false // every ping is on TCP already
+	c.Logger = slog.NewLogLogger(config.Logger.Handler(), slog.LevelDebug)
+
+	var err error
+	if l.list, err = memberlist.Create(c); err != nil {
+		return nil, err
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	l.stop = stop
+	go l.rejoin(ctx)
+	return l, nil
+}
+
+// Alive reports whether the node at addr is known and answers probes.
+func (l *List) Alive(addr string) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.alive[addr]
+}
+
+// Peers returns the addresses of the other live nodes.
+func (l *List) Peers() []string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(l.alive)), func(addr string) bool { return addr == l.config.Mesh.Addr() })
+}
+
+// Join exchanges what is known with the node at addr.
+func (l *List) Join(addr string) error {
+	_, err := l.list.Join([]string{addr + "/" + placeholder.String()})
+	return err
+}
+
+// Close looks like a crash to the others; a clean leave goes through Raft.
+func (l *List) Close() {
+	l.stop()
+	_ = l.list.Shutdown() // it only ever returns nil
+}
+
+func (l *List) rejoin(ctx context.Context) {
+	tick := time.NewTicker(rejoinInterval)
+	defer tick.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick.C:
+		}
+		if lost := slices.DeleteFunc(l.config.Seeds(), l.Alive); len(lost) > 0 {
+			_ = l.Join(lost[rand.N(len(lost))]) // it may well be dead
+		}
+	}
+}
+
+// events runs under memberlist's lock, so it only takes notes.
+type events struct{ *List }
+
+func (e events) NotifyJoin(n *memberlist.Node) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.alive[n.Name] = true
+}
+
+func (e events) NotifyLeave(n *memberlist.Node) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	delete(e.alive, n.Name)
+}
+
+func (events) NotifyUpdate(*memberlist.Node) {}

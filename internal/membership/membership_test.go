@@ -1,0 +1,42 @@
+package membership
+
+import (
+	"log/slog"
+	"testing"
+	"time"
+
+	"github.com/tarn-db/tarn/internal/await"
+	"github.com/tarn-db/tarn/internal/mesh"
+)
+
+func start(t *testing.T, addr string, seeds ...string) (*List, *mesh.Mesh) {
+	logger := slog.New(slog.DiscardHandler)
+	m, err := mesh.Listen(mesh.Config{Listen: addr, Logger: logger})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(m.Close)
+	l, err := Start(Config{Mesh: m, Logger: logger, Seeds: func() []string { return append([]string(nil), seeds...) }})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(l.Close)
+	return l, m
+}
+
+func TestSuspectsTheDeadAndFindsThemAgain(t *testing.T) {
+	victim, port := start(t, "127.0.0.1:0")
+	addr := port.Addr()
+	a, _ := start(t, "127.0.0.1:0", addr)
+	b, _ := start(t, "127.0.0.1:0", addr)
+	await.True(t, "all know all", func() bool { return len(a.Peers()) == 2 && len(b.Peers()) == 2 })
+
+	victim.Close()
+	port.Close()
+	killed := time.Now()
+	await.True(t, "the victim is suspected", func() bool { return !a.Alive(addr) && !b.Alive(addr) })
+	t.Log("suspected after", time.Since(killed))
+
+	start(t, addr)
+	await.True(t, "it is back", func() bool { return a.Alive(addr) && b.Alive(addr) })
+}
