@@ -34,6 +34,9 @@ var (
 	ErrInvalid = errors.New("invalid argument")
 	// ErrOverloaded means that a node refused work that it had no room to queue.
 	ErrOverloaded = errors.New("overloaded")
+	// ErrChanged means that a blob was replaced, deleted or written to while
+	// the caller relied on its content.
+	ErrChanged = errors.New("changed")
 	// ErrDenied means that the caller's certificate does not allow the request.
 	ErrDenied = errors.New("permission denied")
 )
