@@ -10,16 +10,14 @@ var zeros [1 << 20]byte
 
 // vet returns the error that the specification gives for a bad request, or 0.
 func (s *session) vet(r *request) (errno, string) {
-	allowed, changes, pastEnd := uint16(cmdFlagFUA), false, errInval
+	allowed, pastEnd := uint16(cmdFlagFUA), errInval
 	switch r.command {
-	case cmdRead, cmdFlush:
+	case cmdRead, cmdFlush, cmdTrim:
 	case cmdWrite:
-		changes, pastEnd = true, errNoSpace
+		pastEnd = errNoSpace
 	case cmdWriteZeroes:
-		changes, pastEnd = true, errNoSpace
+		pastEnd = errNoSpace
 		allowed |= cmdFlagNoHole
-	case cmdTrim:
-		changes = true
 	case cmdBlockStatus:
 		allowed |= cmdFlagReqOne
 		if !s.mapped || r.length == 0 {
@@ -31,8 +29,6 @@ func (s *session) vet(r *request) (errno, string) {
 	switch {
 	case r.flags&^allowed != 0:
 		return errInval, "a flag does not apply to this command"
-	case changes && !s.writable:
-		return errPerm, "this client's certificate allows only reading"
 	case r.offset > s.size || uint64(r.length) > s.size-r.offset:
 		return pastEnd, fmt.Sprintf("the export ends at byte %d", s.size)
 	case r.length > MaxPayload && (r.command == cmdRead || r.command == cmdWrite):

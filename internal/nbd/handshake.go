@@ -22,7 +22,6 @@ type handshake struct {
 
 	noZeroes   bool
 	secured    bool
-	writable   bool
 	structured bool
 	mapped     *string // the export for which block status was asked
 
@@ -122,11 +121,7 @@ func (h *handshake) startTLS(ctx context.Context) error {
 	}
 	conn := tls.Server(h.conn, h.server.TLS)
 	h.conn, h.secured = conn, true
-	err := conn.HandshakeContext(ctx)
-	if err == nil {
-		h.writable, err = h.server.MayWrite(conn.ConnectionState())
-	}
-	return err
+	return conn.HandshakeContext(ctx)
 }
 
 func (h *handshake) list(ctx context.Context) error {
@@ -161,7 +156,7 @@ func (h *handshake) describe(ctx context.Context, f *fields) error {
 		blockSizes = be.AppendUint32(blockSizes, size)
 	}
 	return errors.Join(
-		h.reply(repInfo, h.appendExport(be.AppendUint16(nil, infoExport), disk)),
+		h.reply(repInfo, appendExport(be.AppendUint16(nil, infoExport), disk)),
 		h.reply(repInfo, blockSizes),
 		h.reply(repAck, nil))
 }
@@ -172,7 +167,7 @@ func (h *handshake) exportName(ctx context.Context, name string) error {
 		return err
 	}
 	h.name, h.disk = name, disk
-	answer := h.appendExport(nil, disk)
+	answer := appendExport(nil, disk)
 	if !h.noZeroes {
 		answer = append(answer, make([]byte, 124)...)
 	}
@@ -180,13 +175,8 @@ func (h *handshake) exportName(ctx context.Context, name string) error {
 	return err
 }
 
-func (h *handshake) appendExport(b []byte, disk Disk) []byte {
-	flags := uint16(flagHasFlags | flagSendFlush | flagSendFUA | flagCanMultiConn)
-	if h.writable {
-		flags |= flagSendTrim | flagSendWriteZeroes
-	} else {
-		flags |= flagReadOnly
-	}
+func appendExport(b []byte, disk Disk) []byte {
+	const flags = flagHasFlags | flagSendFlush | flagSendFUA | flagSendTrim | flagSendWriteZeroes | flagCanMultiConn
 	return be.AppendUint16(be.AppendUint64(b, uint64(disk.Size())), flags)
 }
 

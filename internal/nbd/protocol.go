@@ -29,7 +29,6 @@ const (
 // Transmission flags.
 const (
 	flagHasFlags        = 1 << 0
-	flagReadOnly        = 1 << 1
 	flagSendFlush       = 1 << 2
 	flagSendFUA         = 1 << 3
 	flagSendTrim        = 1 << 5
@@ -110,7 +109,6 @@ const (
 type errno uint32
 
 const (
-	errPerm     errno = 1
 	errIO       errno = 5
 	errInval    errno = 22
 	errNoSpace  errno = 28

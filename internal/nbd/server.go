@@ -56,12 +56,8 @@ type Disk interface {
 // Config describes a server.
 type Config struct {
 	Exports Exports
-	// TLS, if set, is required of every client.
-	TLS *tls.Config
-	// MayWrite decides from a client's certificate whether its exports are
-	// writable, or refuses the client. It is used only with TLS.
-	MayWrite func(tls.ConnectionState) (bool, error)
-	Logger   *slog.Logger
+	TLS     *tls.Config // if set, required of every client
+	Logger  *slog.Logger
 }
 
 // Server serves the clients of one listener.
@@ -120,7 +116,7 @@ func (s *Server) accept() {
 }
 
 func (s *Server) converse(socket net.Conn) {
-	h := &handshake{server: s, conn: socket, writable: s.TLS == nil}
+	h := &handshake{server: s, conn: socket}
 	defer func() { h.conn.Close() }()
 
 	_ = socket.SetDeadline(time.Now().Add(handshakeTimeout)) // fails only once closed, as will the next read

@@ -43,7 +43,6 @@ type session struct {
 	conn       net.Conn
 	disk       Disk
 	size       uint64
-	writable   bool
 	structured bool
 	mapped     bool // block status was negotiated
 	logger     *slog.Logger
@@ -58,7 +57,7 @@ type session struct {
 func transmit(ctx context.Context, h *handshake) error {
 	s := &session{
 		conn: h.conn, disk: h.disk, size: uint64(h.disk.Size()),
-		writable: h.writable, structured: h.structured, mapped: h.mapped != nil && *h.mapped == h.name,
+		structured: h.structured, mapped: h.mapped != nil && *h.mapped == h.name,
 		logger:  h.server.Logger.With("export", h.name),
 		room:    semaphore.NewWeighted(maxBuffered),
 		work:    make(chan *request),
