@@ -221,15 +221,15 @@ func (a *Area) identify(entries []entry) (copies []Copy) {
 	return copies
 }
 
-// Purge removes the copies that match, with their pins, and returns them.
-func (a *Area) Purge(match func(Copy) bool) (purged []Copy, err error) {
+// Purge removes the copies that match, with their pins, and counts them.
+func (a *Area) Purge(match func(Copy) bool) (purged int, err error) {
 	_, copies, err := a.Contents()
 	for _, c := range copies {
 		if match(c) {
 			if err := a.Forget(c.Name); err != nil {
 				return purged, err
 			}
-			purged = append(purged, c)
+			purged++
 		}
 	}
 	return purged, err
