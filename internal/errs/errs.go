@@ -37,6 +37,8 @@ var (
 	// ErrChanged means that a blob was replaced, deleted or written to while
 	// the caller relied on its content.
 	ErrChanged = errors.New("changed")
+	// ErrConditionFailed means that a condition of a transaction did not hold.
+	ErrConditionFailed = errors.New("condition failed")
 	// ErrDenied means that the caller's certificate does not allow the request.
 	ErrDenied = errors.New("permission denied")
 )

@@ -1,0 +1,93 @@
+// Package client connects a program to a Tarn cluster.
+//
+// A [Client] runs strictly serializable transactions on tables of ordered keys
+// and values. [Client.Update] and [Client.View] take a function, as those of an
+// embedded node do. [Client.Do] sends a whole transaction in one request, which
+// is fastest.
+//
+// The client finds the cluster's other nodes, moves to another when one fails,
+// and repeats a transaction that loses a conflict. When a commit is cut off it
+// finds out what happened, so that no transaction is applied twice. It keeps
+// trying until the context ends: give each call a deadline.
+package client
+
+import (
+	"context"
+	"sync"
+
+	"github.com/tarn-db/tarn/internal/rpc"
+)
+
+// Options say how to reach a cluster.
+type Options struct {
+	// Addrs holds the HOST:PORT of one node or more. A call without an affinity
+	// key goes to the first that serves.
+	Addrs []string
+	// TLS is a directory made by `tarn certs`. Empty means clear text.
+	TLS string
+	// Pinned keeps the client from using nodes that are not in Addrs.
+	Pinned bool
+}
+
+// Client is safe for concurrent use. One is enough for a process.
+type Client struct {
+	pool *rpc.Pool
+
+	mu       sync.Mutex
+	sessions map[*rpc.Node]*session
+	tables   map[string]bool // those that existed when last seen
+}
+
+// Dial returns once a node serves. The context bounds only that wait.
+func Dial(ctx context.Context, o Options) (*Client, error) {
+	pool, err := rpc.NewPool(rpc.PoolConfig{Addrs: o.Addrs, TLS: o.TLS, Pinned: o.Pinned})
+	if err != nil {
+		return nil, err
+	}
+	if _, err := pool.Pick(ctx); err != nil {
+		pool.Close()
+		return nil, err
+	}
+	return &Client{pool: pool, sessions: map[*rpc.Node]*session{}, tables: map[string]bool{}}, nil
+}
+
+// Close rolls back open transactions and closes the connections.
+func (c *Client) Close() error {
+	var closing sync.WaitGroup
+	c.mu.Lock()
+	for _, s := range c.sessions {
+		closing.Go(s.lanes.close)
+	}
+	c.mu.Unlock()
+	closing.Wait()
+	c.pool.Close()
+	return nil
+}
+
+// WithAffinity returns a context whose calls go to the node that key selects.
+// All clients select alike. Giving one key to the transactions on the same rows
+// keeps those rows in one node's memory.
+func WithAffinity(ctx context.Context, key string) context.Context {
+	return rpc.WithAffinity(ctx, key)
+}
+
+// call runs attempt on a serving node, and again if it fails without effect for
+// a reason that another node or a pause may cure.
+func (c *Client) call(ctx context.Context, attempt func(*session) error) error {
+	return c.pool.Call(ctx, func(node *rpc.Node) error { return attempt(c.session(node)) })
+}
+
+func (c *Client) session(node *rpc.Node) *session {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	s := c.sessions[node]
+	if s == nil {
+		s = openSession(node, func() {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			delete(c.sessions, node)
+		})
+		c.sessions[node] = s
+	}
+	return s
+}

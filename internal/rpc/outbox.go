@@ -1,0 +1,102 @@
+package rpc
+
+import (
+	"context"
+	"runtime"
+	"sync"
+
+	"github.com/tarn-db/tarn/internal/sched"
+)
+
+// batchSize bounds a batch of more than one message.
+const batchSize = 256 << 10
+
+// Outbox gathers the messages of many goroutines into batches for one stream.
+// What arrives while a batch is being sent makes up the next.
+type Outbox[M any] struct {
+	filled sched.Bell
+
+	mu       sync.Mutex
+	messages []M
+	size     int
+	emptied  sched.Change
+	stopped  bool
+}
+
+// NewOutbox returns an empty outbox.
+func NewOutbox[M any]() *Outbox[M] { return &Outbox[M]{filled: sched.NewBell()} }
+
+// Put queues a message. It waits while the batch is full, so a slow reader
+// slows the senders. After an error the message has not been queued.
+func (o *Outbox[M]) Put(ctx context.Context, message M, size int) error {
+	o.mu.Lock()
+	for o.size > 0 && o.size+size > batchSize && !o.stopped {
+		emptied := o.emptied.Next()
+		o.mu.Unlock()
+		select {
+		case <-emptied:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+		o.mu.Lock()
+	}
+	defer o.mu.Unlock()
+	o.add(message, size)
+	return nil
+}
+
+// Force queues a tiny message without waiting. The caller bounds their number.
+func (o *Outbox[M]) Force(message M) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.add(message, 0)
+}
+
+func (o *Outbox[M]) add(message M, size int) {
+	if o.stopped {
+		return
+	}
+	o.messages = append(o.messages, message)
+	o.size += size
+	if len(o.messages) == 1 {
+		o.filled.Ring()
+	}
+}
+
+// Drain sends batches until send fails, or ctx has ended and nothing is queued.
+// Later messages are lost, like those on the broken stream.
+func (o *Outbox[M]) Drain(ctx context.Context, send func([]M) error) error {
+	defer o.stop()
+	for {
+		select {
+		case <-o.filled:
+			runtime.Gosched() // lets those that are ready to run join the batch
+		case <-ctx.Done():
+		}
+		ended := context.Cause(ctx)
+		if batch := o.take(); len(batch) > 0 {
+			if err := send(batch); err != nil {
+				return err
+			}
+		}
+		if ended != nil {
+			return ended
+		}
+	}
+}
+
+func (o *Outbox[M]) take() []M {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	batch := o.messages
+	o.messages, o.size = nil, 0
+	o.emptied.Announce()
+	return batch
+}
+
+func (o *Outbox[M]) stop() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.stopped, o.messages = true, nil
+	o.emptied.Announce()
+}
