@@ -63,6 +63,7 @@ func (*Expelled) Code(*codec.Coder) {}
 type Heartbeat struct {
 	Addr    string
 	Asked   sched.Time      // by the member's clock
+	Seen    uint64          // the last message it received: proof that the link works both ways
 	Durable volume.Position // the end of its log
 	Stalled time.Duration   // the age of its oldest unfinished I/O
 	Clock   uint64          // the age of its youngest transaction
@@ -72,6 +73,7 @@ type Heartbeat struct {
 func (m *Heartbeat) Code(c *codec.Coder) {
 	c.Text(&m.Addr)
 	codec.Int(c, &m.Asked)
+	codec.Int(c, &m.Seen)
 	codec.Int(c, &m.Durable)
 	codec.Int(c, &m.Stalled)
 	codec.Int(c, &m.Clock)

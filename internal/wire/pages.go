@@ -226,6 +226,9 @@ func (m *Flush) Code(c *codec.Coder) {
 	codec.Int(c, &m.Creditors)
 }
 
+// Flushed answers Flush, with the version that the disk holds.
+type Flushed struct{ Flush }
+
 // Cleaned says that the disk holds at least that version.
 type Cleaned struct {
 	PageVersion

@@ -53,7 +53,7 @@ type Envelope struct {
 var (
 	toGLM = []Message{
 		&Join{}, &Report{}, &Heartbeat{}, &Lock{}, &Unlock{}, &Recalled{}, &Fetch{}, &Claim{}, &Yield{},
-		&Have{}, &Miss{}, &Drop{}, &Clean{}, &Waits{}, &Recovered{}, &Settled{}, &Drained{}, &AskOutcome{},
+		&Have{}, &Miss{}, &Drop{}, &Clean{}, &Waits{}, &Recovered{}, &Settled{}, &Drained{}, &AskOutcome{}, &Flushed{},
 	}
 	toMember = []Message{
 		&Welcome{}, &Refused{}, &Lead{}, &Expelled{}, &View{}, &Renew{}, &Grant{}, &Supply{}, &Recall{}, &Ship{},

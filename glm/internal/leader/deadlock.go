@@ -1,0 +1,124 @@
+package leader
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/tarn-db/tarn/internal/lock"
+	"github.com/tarn-db/tarn/internal/page"
+	"github.com/tarn-db/tarn/internal/wire"
+)
+
+const (
+	// localWaitTicks is how long a member's word that a transaction waits there is believed.
+	localWaitTicks = 4
+	// queuedTicks is the number of ticks between notices of whom a transaction waits for.
+	queuedTicks = 10
+)
+
+// waiter is a transaction that has waited lately, here or on its own node.
+// Stale edges can abort a transaction needlessly, but cannot hide a deadlock.
+type waiter struct {
+	pages      []page.ID
+	local      []lock.Txn
+	localUntil int // a tick
+	since      int
+	doomed     bool // it was told to abort during this tick
+}
+
+func (l *Leader) waiter(t lock.Txn) *waiter {
+	w := l.waiting[t]
+	if w == nil {
+		w = &waiter{since: l.ticks}
+		l.waiting[t] = w
+	}
+	w.doomed = false
+	return w
+}
+
+func (l *Leader) beginWait(t lock.Txn, p *pageState) {
+	w := l.waiter(t)
+	w.pages = append(w.pages, p.id)
+	if len(p.locks.WaitsFor(t, nil)) > 0 {
+		l.breakDeadlocks(t)
+	}
+}
+
+func (l *Leader) waitsLocally(m *wire.Waits) {
+	w := l.waiter(m.Txn)
+	if w.local, w.localUntil = m.Blockers, l.ticks+localWaitTicks; len(w.local) > 0 {
+		l.breakDeadlocks(m.Txn)
+	}
+}
+
+func (l *Leader) waitsFor(t lock.Txn) []lock.Txn {
+	w := l.waiting[t]
+	if w == nil || w.doomed {
+		return nil
+	}
+	blockers := slices.Clip(w.local)
+	for _, id := range w.pages {
+		if p := l.pages[id]; p != nil {
+			blockers = p.locks.WaitsFor(t, blockers)
+		}
+	}
+	return blockers
+}
+
+func (l *Leader) breakDeadlocks(through lock.Txn) {
+	for {
+		victim, found := lock.Victim(through, l.waitsFor)
+		if !found {
+			return
+		}
+		l.waiting[victim].doomed = true
+		l.send(victim.Slot(), &wire.Abort{Txn: victim})
+	}
+}
+
+func (l *Leader) breakDeadlocksAt(p *pageState) {
+	for i := range p.locks {
+		if !p.locks[i].Granted {
+			l.breakDeadlocks(p.locks[i].Txn)
+		}
+	}
+}
+
+// watchWaiters forgets waits that have ended, and looks again at those that have not.
+func (l *Leader) watchWaiters() {
+	var queued []lock.Txn
+	for _, t := range slices.Sorted(maps.Keys(l.waiting)) {
+		w := l.waiting[t]
+		w.pages = slices.DeleteFunc(w.pages, func(id page.ID) bool { return l.pages[id] == nil || !l.pages[id].keepsWaiting(t) })
+		if w.doomed = false; l.ticks > w.localUntil {
+			w.local = nil
+		}
+		if len(w.pages) > 0 {
+			queued = append(queued, t)
+		} else if len(w.local) == 0 {
+			delete(l.waiting, t)
+		}
+	}
+	for _, t := range queued {
+		l.breakDeadlocks(t)
+		if w := l.waiting[t]; (l.ticks-w.since)%queuedTicks == 2 {
+			if holder, found := l.holderBlocking(t, l.pages[w.pages[0]]); found {
+				l.send(t.Slot(), &wire.Queued{Txn: t, Holder: holder})
+			}
+		}
+	}
+}
+
+// holderBlocking names a transaction in t's way, or with age zero a whole member.
+func (l *Leader) holderBlocking(t lock.Txn, p *pageState) (holder lock.Txn, found bool) {
+	if blockers := p.locks.WaitsFor(t, nil); len(blockers) > 0 {
+		return blockers[0], true
+	}
+	for _, held := range p.leases {
+		if held.recalling {
+			return lock.NewTxn(0, held.slot), true
+		}
+	}
+	tenure, owned := l.dir.Owners[p.id]
+	return lock.NewTxn(0, tenure.Slot), owned && l.ready
+}
