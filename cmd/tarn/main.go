@@ -21,13 +21,29 @@ var commands []func() *cobra.Command
 func register(command func() *cobra.Command) { commands = append(commands, command) }
 
 func main() {
-	// The first signal asks the command to finish; a second one kills it.
-	ctx, restoreSignals := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	context.AfterFunc(ctx, restoreSignals)
-	if err := rootCommand().ExecuteContext(ctx); err != nil {
+	if err := rootCommand().ExecuteContext(untilSignalled()); err != nil {
 		fmt.Fprintln(os.Stderr, "tarn:", err)
 		os.Exit(1)
 	}
+}
+
+// untilSignalled ends at the first SIGINT or SIGTERM, which asks the command to
+// finish. A further Ctrl-C ends the process at once.
+func untilSignalled() context.Context {
+	ctx, cancel := context.WithCancelCause(context.Background())
+	signals := make(chan os.Signal, 2)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	go func() {
+		interrupted := false
+		for s := range signals {
+			if s == os.Interrupt && interrupted {
+				os.Exit(128 + int(syscall.SIGINT))
+			}
+			interrupted = interrupted || s == os.Interrupt
+			cancel(fmt.Errorf("stopped by a signal (%v): %w", s, context.Canceled))
+		}
+	}()
+	return ctx
 }
 
 func rootCommand() *cobra.Command {

@@ -33,8 +33,8 @@ const (
 	batchEntries     = 512
 )
 
-// ErrStateLost reports Raft state that is missing, damaged or older than it once was.
-var ErrStateLost = errors.New("the Raft state cannot be trusted")
+// ErrStateLost reports Raft state that is missing, damaged, no voter's, or older than it once was.
+var ErrStateLost = errors.New("the Raft state cannot be resumed")
 
 // Machine is the replicated state and the leader's work on it.
 type Machine interface {
@@ -145,7 +145,10 @@ func (r *Replica) startRaft() error {
 		transport.Close()
 		return err
 	}
-	if voters := r.Voters(); len(voters) != 1 || voters[0] != r.self() {
+	if r.config.Origin == Resume && !r.IsVoter() {
+		return errors.New("it gives no vote to a node at this address")
+	}
+	if len(r.Voters()) != 1 {
 		return nil
 	}
 	// A sole voter has nobody to wait for, and a lowered timeout fires at once.

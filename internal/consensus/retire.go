@@ -25,7 +25,7 @@ func (r *Replica) Retire(ctx context.Context, leader func() string) error {
 			if addr == "" {
 				addr = leader()
 			}
-			if _, err = r.retireCall().Ask(ctx, r.config.Mesh, addr, r.self()); err == nil {
+			if err = r.Dismiss(ctx, addr, r.self()); err == nil {
 				return nil
 			}
 		}
@@ -33,6 +33,12 @@ func (r *Replica) Retire(ctx context.Context, leader func() string) error {
 			return errors.Join(context.Cause(ctx), err)
 		}
 	}
+}
+
+// Dismiss asks the leader to take s out of Raft.
+func (r *Replica) Dismiss(ctx context.Context, leader string, s Server) error {
+	_, err := r.retireCall().Ask(ctx, r.config.Mesh, leader, s)
+	return err
 }
 
 var errLast = errors.New("no member is left to lead")

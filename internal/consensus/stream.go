@@ -19,10 +19,10 @@ var errSilent = errors.New("this replica's disk has hung or failed")
 type Server struct{ ID, Addr string }
 
 // address holds the ID too, so that whoever dials says which replica it means.
-func (s Server) address() raft.ServerAddress { return raft.ServerAddress(s.ID + "@" + s.Addr) }
+func (s Server) address() raft.ServerAddress { return raft.ServerAddress(s.Addr + "/" + s.ID) }
 
 func serverAt(address raft.ServerAddress) Server {
-	id, addr, _ := strings.Cut(string(address), "@")
+	addr, id, _ := strings.Cut(string(address), "/")
 	return Server{id, addr}
 }
 

@@ -48,10 +48,7 @@ type Dir struct {
 
 // Open creates the directory if need be, locks it, and checks that it belongs to volume.
 func Open(path string, volume uuid.UUID) (*Dir, error) {
-	if err := os.MkdirAll(path, 0o700); err != nil {
-		return nil, err
-	}
-	lock, err := acquire(path)
+	lock, err := Lock(path)
 	if err != nil {
 		return nil, err
 	}

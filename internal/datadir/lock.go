@@ -14,7 +14,11 @@ import (
 // lockWait lets a process that was just killed finish dying.
 const lockWait = time.Second
 
-func acquire(dir string) (*os.File, error) {
+// Lock creates dir if need be, and keeps other processes out of it until the file is closed.
+func Lock(dir string) (*os.File, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
 	lock, err := os.OpenFile(filepath.Join(dir, "lock"), os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, err
@@ -38,7 +42,7 @@ func acquire(dir string) (*os.File, error) {
 	if _, err := fmt.Fscan(lock, &pid); err == nil {
 		holder = "process " + strconv.Itoa(pid)
 	}
-	return nil, fmt.Errorf("%s is already running a node in %s: stop it, or give this node a --dir of its own", holder, dir)
+	return nil, fmt.Errorf("%s is already running in %s: stop it, or give this one a --dir of its own", holder, dir)
 }
 
 // bindingOf names the locked inode in a way that lasts across reboots and that
