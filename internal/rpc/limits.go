@@ -20,6 +20,10 @@ const (
 	MaxPageRows = 1000
 	// MaxLanes bounds the lanes opened or closed in one call.
 	MaxLanes = 256
+	// MaxBlobRead bounds one read of a blob in place.
+	MaxBlobRead = 1 << 20
+	// BlobPiece is how much of a blob one message of a stream carries.
+	BlobPiece = 255 << 10
 
 	// Window is how much a stream may send unacknowledged. A fixed window
 	// spares the pings with which gRPC would otherwise measure the link.
