@@ -44,16 +44,18 @@ func (s *session) execute(ctx context.Context, r *request) error {
 		return nil
 	case r.command == cmdRead:
 		r.payload = r.data()
-		return s.disk.Read(ctx, r.payload, off)
+		_, err := s.disk.ReadAt(ctx, r.payload, off)
+		return err
 	case r.command == cmdWrite:
-		return s.disk.Write(ctx, r.data(), off)
+		_, err := s.disk.WriteAt(ctx, r.data(), off)
+		return err
 	case r.command == cmdBlockStatus:
 		return s.disk.Runs(ctx, off, n, r.addRun)
 	case r.flags&cmdFlagNoHole == 0:
 		return s.disk.Zero(ctx, off, n)
 	}
 	for end := off + n; off < end; off += int64(len(zeros)) {
-		if err := s.disk.Write(ctx, zeros[:min(end-off, int64(len(zeros)))], off); err != nil {
+		if _, err := s.disk.WriteAt(ctx, zeros[:min(end-off, int64(len(zeros)))], off); err != nil {
 			return err
 		}
 	}

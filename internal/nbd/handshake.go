@@ -26,6 +26,7 @@ type handshake struct {
 	mapped     *string // the export for which block status was asked
 
 	name string
+	size int64
 	disk Disk // set by the option that ends the handshake
 }
 
@@ -144,30 +145,30 @@ func (h *handshake) describe(ctx context.Context, f *fields) error {
 	if !f.whole() {
 		return h.refuse(repErrInvalid, "the option's lengths do not add up")
 	}
-	disk, err := h.server.Exports.Open(ctx, name)
+	disk, size, err := h.server.Exports.Open(ctx, name)
 	if err != nil {
 		return h.refuse(repErrUnknown, err.Error())
 	}
 	if h.option == optGo {
-		h.name, h.disk = name, disk
+		h.name, h.disk, h.size = name, disk, size
 	}
 	blockSizes := be.AppendUint16(nil, infoBlockSize)
-	for _, size := range []uint32{1, preferredBlock, MaxPayload} {
-		blockSizes = be.AppendUint32(blockSizes, size)
+	for _, block := range []uint32{1, preferredBlock, MaxPayload} {
+		blockSizes = be.AppendUint32(blockSizes, block)
 	}
 	return errors.Join(
-		h.reply(repInfo, appendExport(be.AppendUint16(nil, infoExport), disk)),
+		h.reply(repInfo, appendExport(be.AppendUint16(nil, infoExport), size)),
 		h.reply(repInfo, blockSizes),
 		h.reply(repAck, nil))
 }
 
 func (h *handshake) exportName(ctx context.Context, name string) error {
-	disk, err := h.server.Exports.Open(ctx, name)
+	disk, size, err := h.server.Exports.Open(ctx, name)
 	if err != nil {
 		return err
 	}
-	h.name, h.disk = name, disk
-	answer := appendExport(nil, disk)
+	h.name, h.disk, h.size = name, disk, size
+	answer := appendExport(nil, size)
 	if !h.noZeroes {
 		answer = append(answer, make([]byte, 124)...)
 	}
@@ -175,9 +176,9 @@ func (h *handshake) exportName(ctx context.Context, name string) error {
 	return err
 }
 
-func appendExport(b []byte, disk Disk) []byte {
+func appendExport(b []byte, size int64) []byte {
 	const flags = flagHasFlags | flagSendFlush | flagSendFUA | flagSendTrim | flagSendWriteZeroes | flagCanMultiConn
-	return be.AppendUint16(be.AppendUint64(b, uint64(disk.Size())), flags)
+	return be.AppendUint16(be.AppendUint64(b, uint64(size)), flags)
 }
 
 func (h *handshake) metaContext(f *fields) error {

@@ -27,34 +27,32 @@ type memory struct {
 }
 
 func (m *memory) List(context.Context) ([]string, error) { return []string{"disk"}, nil }
-func (m *memory) Size() int64                            { return int64(len(m.data)) }
 
-func (m *memory) Open(_ context.Context, name string) (Disk, error) {
+func (m *memory) Open(_ context.Context, name string) (Disk, int64, error) {
 	if name != "disk" {
-		return nil, errs.ErrNotFound
+		return nil, 0, errs.ErrNotFound
 	}
-	return m, nil
+	return m, diskSize, nil
 }
 
-func (m *memory) Read(_ context.Context, p []byte, off int64) error {
+func (m *memory) ReadAt(_ context.Context, p []byte, off int64) (int, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	copy(p, m.data[off:])
-	return m.failure
+	return copy(p, m.data[off:]), m.failure
 }
 
-func (m *memory) Write(_ context.Context, p []byte, off int64) error {
+func (m *memory) WriteAt(_ context.Context, p []byte, off int64) (int, error) {
 	if m.gate != nil {
 		<-m.gate
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	copy(m.data[off:], p)
-	return m.failure
+	return copy(m.data[off:], p), m.failure
 }
 
 func (m *memory) Zero(ctx context.Context, off, n int64) error {
-	return m.Write(ctx, make([]byte, n), off)
+	_, err := m.WriteAt(ctx, make([]byte, n), off)
+	return err
 }
 
 func (m *memory) Runs(_ context.Context, _, n int64, yield func(int64, bool)) error {
@@ -71,7 +69,7 @@ func serve(t testing.TB, m *memory) (*Server, string) {
 		t.Fatal(err)
 	}
 	s := Serve(listener, Config{Exports: m, Logger: slog.New(slog.DiscardHandler)})
-	t.Cleanup(s.Close)
+	t.Cleanup(func() { s.Shutdown(t.Context()) })
 	return s, path
 }
 
@@ -262,7 +260,7 @@ func TestMalformedInputClosesOnlyItsConnection(t *testing.T) {
 	}
 }
 
-func TestReadsOvertakeASlowWriteWhichCloseAnswers(t *testing.T) {
+func TestReadsOvertakeASlowWriteWhichShutdownAnswers(t *testing.T) {
 	m := &memory{gate: make(chan struct{})}
 	server, path := serve(t, m)
 	p := attach(t, path)
@@ -273,7 +271,7 @@ func TestReadsOvertakeASlowWriteWhichCloseAnswers(t *testing.T) {
 	}
 	p.take(1)
 
-	go server.Close()
+	go server.Shutdown(t.Context())
 	<-server.closing.Done()
 	close(m.gate)
 	if errno, cookie := p.reply(); errno != 0 || cookie != 1 {

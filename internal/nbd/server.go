@@ -29,24 +29,22 @@ const (
 	maxBuffered    = 2 * MaxPayload
 
 	handshakeTimeout = 30 * time.Second
-	stallTimeout     = time.Minute      // for a client that takes no replies
-	shutdownGrace    = 10 * time.Second // for requests in progress at Close
+	stallTimeout     = time.Minute // for a client that takes no replies
 	acceptPause      = 100 * time.Millisecond
 )
 
 // Exports are the disks that a server offers.
 type Exports interface {
 	List(ctx context.Context) ([]string, error)
-	Open(ctx context.Context, name string) (Disk, error)
+	Open(ctx context.Context, name string) (disk Disk, size int64, err error)
 }
 
 // Disk is an open export. Its methods are called concurrently, and only for
-// ranges within Size. A change is durable, and seen by every later read, when
+// ranges within its size. A change is durable, and seen by every later read, when
 // its method returns.
 type Disk interface {
-	Size() int64
-	Read(ctx context.Context, p []byte, off int64) error
-	Write(ctx context.Context, p []byte, off int64) error
+	ReadAt(ctx context.Context, p []byte, off int64) (int, error)
+	WriteAt(ctx context.Context, p []byte, off int64) (int, error)
 	// Zero makes a range read as zeros, and gives up its space.
 	Zero(ctx context.Context, off, n int64) error
 	// Runs divides a non-empty prefix of a range into data and holes.
@@ -72,7 +70,7 @@ type Server struct {
 	abandon    context.CancelFunc
 }
 
-// Serve takes over the listener, and serves it until Close.
+// Serve takes over the listener, and serves it until Shutdown.
 func Serve(listener net.Listener, c Config) *Server {
 	s := &Server{Config: c, listener: listener}
 	s.closing, s.beginClose = context.WithCancel(context.Background())
@@ -81,12 +79,12 @@ func Serve(listener net.Listener, c Config) *Server {
 	return s
 }
 
-// Close answers the requests in progress, then disconnects every client.
-func (s *Server) Close() {
+// Shutdown answers the requests in progress until ctx ends, and disconnects every client.
+func (s *Server) Shutdown(ctx context.Context) {
 	s.beginClose()
 	s.listener.Close()
 	defer s.abandon()
-	defer time.AfterFunc(shutdownGrace, s.abandon).Stop()
+	defer context.AfterFunc(ctx, s.abandon)()
 	s.tasks.Wait()
 }
 

@@ -56,7 +56,7 @@ type session struct {
 
 func transmit(ctx context.Context, h *handshake) error {
 	s := &session{
-		conn: h.conn, disk: h.disk, size: uint64(h.disk.Size()),
+		conn: h.conn, disk: h.disk, size: uint64(h.size),
 		structured: h.structured, mapped: h.mapped != nil && *h.mapped == h.name,
 		logger:  h.server.Logger.With("export", h.name),
 		room:    semaphore.NewWeighted(maxBuffered),
