@@ -86,7 +86,7 @@ func ResponseSize(response *tarnpb.Response) int {
 // Writes reports whether op needs a transaction that may write.
 func Writes(op *tarnpb.Op) bool {
 	switch op.Kind {
-	case tarnpb.Op_PUT, tarnpb.Op_DELETE, tarnpb.Op_ADD, tarnpb.Op_CREATE_TABLE, tarnpb.Op_DROP_TABLE:
+	case tarnpb.Op_PUT, tarnpb.Op_DELETE, tarnpb.Op_ADD, tarnpb.Op_CREATE_TABLE, tarnpb.Op_DROP_TABLE, tarnpb.Op_INTEND, tarnpb.Op_LOCK:
 		return true
 	}
 	return op.ForUpdate
@@ -95,7 +95,8 @@ func Writes(op *tarnpb.Op) bool {
 // HasKey reports whether op is about one row.
 func HasKey(op *tarnpb.Op) bool {
 	switch op.Kind {
-	case tarnpb.Op_GET, tarnpb.Op_PUT, tarnpb.Op_DELETE, tarnpb.Op_ADD, tarnpb.Op_IF_VERSION, tarnpb.Op_IF_VALUE:
+	case tarnpb.Op_GET, tarnpb.Op_PUT, tarnpb.Op_DELETE, tarnpb.Op_ADD, tarnpb.Op_IF_VERSION, tarnpb.Op_IF_VALUE,
+		tarnpb.Op_VALIDATE, tarnpb.Op_READ_DONE, tarnpb.Op_INTEND, tarnpb.Op_LOCK:
 		return true
 	}
 	return false

@@ -16,6 +16,7 @@ import (
 
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/sched"
+	"github.com/tarn-db/tarn/internal/security"
 	"github.com/tarn-db/tarn/internal/tarnpb"
 )
 
@@ -65,22 +66,8 @@ func (n *Node) connect() {
 	}
 	var ctx context.Context
 	ctx, n.stop = context.WithCancel(n.pool.ctx)
-	transport := insecure.NewCredentials()
-	if n.pool.credentials != nil {
-		transport = credentials.NewTLS(n.pool.credentials.ClientConfig())
-	}
 	var err error
-	n.Conn, err = grpc.NewClient("passthrough:///"+n.Addr,
-		grpc.WithTransportCredentials(transport),
-		grpc.WithPerRPCCredentials(clusterHeader{n.pool}),
-		grpc.WithContextDialer(dial),
-		grpc.WithConnectParams(grpc.ConnectParams{
-			MinConnectTimeout: connectTimeout,
-			Backoff:           backoff.Config{BaseDelay: redialInterval, Multiplier: 1.5, Jitter: 0.2, MaxDelay: Heartbeat},
-		}),
-		grpc.WithStaticStreamWindowSize(Window),
-		grpc.WithStaticConnWindowSize(ConnWindow),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage)))
+	n.Conn, err = NewConn(n.Addr, n.pool.credentials, grpc.WithPerRPCCredentials(clusterHeader{n.pool}), grpc.WithContextDialer(dial))
 	n.pool.watchers.Go(func() {
 		if err != nil {
 			n.lost(err)
@@ -91,6 +78,24 @@ func (n *Node) connect() {
 			n.lost(n.watch(ctx))
 		}
 	})
+}
+
+// NewConn returns a connection to a node's client port, which is made on first use.
+func NewConn(addr string, secured *security.Credentials, options ...grpc.DialOption) (*grpc.ClientConn, error) {
+	transport := insecure.NewCredentials()
+	if secured != nil {
+		transport = credentials.NewTLS(secured.ClientConfig())
+	}
+	return grpc.NewClient("passthrough:///"+addr, append(options,
+		grpc.WithTransportCredentials(transport),
+		grpc.WithNoProxy(),
+		grpc.WithConnectParams(grpc.ConnectParams{
+			MinConnectTimeout: connectTimeout,
+			Backoff:           backoff.Config{BaseDelay: redialInterval, Multiplier: 1.5, Jitter: 0.2, MaxDelay: Heartbeat},
+		}),
+		grpc.WithStaticStreamWindowSize(Window),
+		grpc.WithStaticConnWindowSize(ConnWindow),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage)))...)
 }
 
 func (n *Node) watch(ctx context.Context) error {

@@ -66,7 +66,7 @@ func (o *Outbox[M]) add(message M, size int) {
 // Drain sends batches until send fails, or ctx has ended and nothing is queued.
 // Later messages are lost, like those on the broken stream.
 func (o *Outbox[M]) Drain(ctx context.Context, send func([]M) error) error {
-	defer o.stop()
+	defer o.Stop()
 	for {
 		select {
 		case <-o.filled:
@@ -94,7 +94,8 @@ func (o *Outbox[M]) take() []M {
 	return batch
 }
 
-func (o *Outbox[M]) stop() {
+// Stop discards what is queued, and all that follows.
+func (o *Outbox[M]) Stop() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.stopped, o.messages = true, nil

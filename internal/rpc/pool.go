@@ -100,6 +100,11 @@ func WithAffinity(ctx context.Context, key string) context.Context {
 	return context.WithValue(ctx, affinityKey{}, xxhash.Sum64String(key))
 }
 
+// WithoutAffinity undoes WithAffinity.
+func WithoutAffinity(ctx context.Context) context.Context {
+	return context.WithValue(ctx, affinityKey{}, nil)
+}
+
 // Call runs f on a serving node. It runs f again, on whichever node then serves,
 // while f returns an error or status that matches errs.ErrUnavailable or
 // errs.ErrOverloaded. So f must be safe to repeat after those.

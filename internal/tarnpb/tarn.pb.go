@@ -27,7 +27,8 @@ type Op_Kind int32
 
 const (
 	Op_KIND_UNSPECIFIED Op_Kind = 0
-	// Reads the row at key. Sets found, value and version.
+	// Reads the row at key. Sets found, value and version. It leaves the value
+	// out if the op names the row's version, since the caller then has it.
 	Op_GET Op_Kind = 1
 	// Writes value at key.
 	Op_PUT Op_Kind = 2
@@ -53,6 +54,16 @@ const (
 	Op_LIST_TABLES Op_Kind = 11
 	// Fails the transaction unless the table exists.
 	Op_IF_TABLE Op_Kind = 12
+	// Read-locks a row that the client has used at this version. If the row has
+	// changed, the transaction is ABORTED, and the results have the new row.
+	Op_VALIDATE Op_Kind = 13
+	// As VALIDATE, for deferred locking: rather than wait for a writer, it goes
+	// ahead of those that are younger and not yet committing, or is ABORTED.
+	Op_READ_DONE Op_Kind = 14
+	// Takes a place in the row's queue for a later write, without waiting.
+	Op_INTEND Op_Kind = 15
+	// Write-locks a row.
+	Op_LOCK Op_Kind = 16
 )
 
 // Enum value maps for Op_Kind.
@@ -71,6 +82,10 @@ var (
 		10: "DROP_TABLE",
 		11: "LIST_TABLES",
 		12: "IF_TABLE",
+		13: "VALIDATE",
+		14: "READ_DONE",
+		15: "INTEND",
+		16: "LOCK",
 	}
 	Op_Kind_value = map[string]int32{
 		"KIND_UNSPECIFIED": 0,
@@ -86,6 +101,10 @@ var (
 		"DROP_TABLE":       10,
 		"LIST_TABLES":      11,
 		"IF_TABLE":         12,
+		"VALIDATE":         13,
+		"READ_DONE":        14,
+		"INTEND":           15,
+		"LOCK":             16,
 	}
 )
 
@@ -269,7 +288,7 @@ func (x Failure_Reason) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Failure_Reason.Descriptor instead.
 func (Failure_Reason) EnumDescriptor() ([]byte, []int) {
-	return file_tarn_proto_rawDescGZIP(), []int{12, 0}
+	return file_tarn_proto_rawDescGZIP(), []int{13, 0}
 }
 
 type Empty struct {
@@ -737,7 +756,13 @@ type Result struct {
 	Version uint64                 `protobuf:"varint,3,opt,name=version,proto3" json:"version,omitempty"`
 	Rows    []*Row                 `protobuf:"bytes,4,rep,name=rows,proto3" json:"rows,omitempty"`
 	// The range may go on. Scan again from just beyond the last row.
-	More          bool `protobuf:"varint,5,opt,name=more,proto3" json:"more,omitempty"`
+	More bool `protobuf:"varint,5,opt,name=more,proto3" json:"more,omitempty"`
+	// For caching requests: reports cover this row, so it may be cached.
+	Cacheable bool `protobuf:"varint,6,opt,name=cacheable,proto3" json:"cacheable,omitempty"`
+	// For caching requests: the row will be recalled before it changes.
+	Held bool `protobuf:"varint,7,opt,name=held,proto3" json:"held,omitempty"`
+	// VALIDATE and READ_DONE: the row has changed, and this is the new one.
+	Stale         bool `protobuf:"varint,8,opt,name=stale,proto3" json:"stale,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -807,6 +832,27 @@ func (x *Result) GetMore() bool {
 	return false
 }
 
+func (x *Result) GetCacheable() bool {
+	if x != nil {
+		return x.Cacheable
+	}
+	return false
+}
+
+func (x *Result) GetHeld() bool {
+	if x != nil {
+		return x.Held
+	}
+	return false
+}
+
+func (x *Result) GetStale() bool {
+	if x != nil {
+		return x.Stale
+	}
+	return false
+}
+
 // Request is a whole transaction, or the next steps of an interactive one.
 type Request struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -819,7 +865,12 @@ type Request struct {
 	// Multiplex only: a number that no other transaction of the stream has had.
 	Transaction uint64 `protobuf:"varint,5,opt,name=transaction,proto3" json:"transaction,omitempty"`
 	// Multiplex only: this is the transaction's first request.
-	Begin         bool `protobuf:"varint,6,opt,name=begin,proto3" json:"begin,omitempty"`
+	Begin bool `protobuf:"varint,6,opt,name=begin,proto3" json:"begin,omitempty"`
+	// The client has a row cache. It is told which rows it may keep, and the
+	// versions of those that it writes in the request that commits.
+	Caching bool `protobuf:"varint,7,opt,name=caching,proto3" json:"caching,omitempty"`
+	// The client's hold on this node, if it has one (cache.proto).
+	Hold          uint64 `protobuf:"fixed64,8,opt,name=hold,proto3" json:"hold,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -894,6 +945,20 @@ func (x *Request) GetBegin() bool {
 		return x.Begin
 	}
 	return false
+}
+
+func (x *Request) GetCaching() bool {
+	if x != nil {
+		return x.Caching
+	}
+	return false
+}
+
+func (x *Request) GetHold() uint64 {
+	if x != nil {
+		return x.Hold
+	}
+	return 0
 }
 
 type Response struct {
@@ -1014,8 +1079,10 @@ func (x *Requests) GetRequests() []*Request {
 }
 
 type Responses struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Responses     []*Response            `protobuf:"bytes,1,rep,name=responses,proto3" json:"responses,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Responses []*Response            `protobuf:"bytes,1,rep,name=responses,proto3" json:"responses,omitempty"`
+	// For a caching client: early word of some changes. Only reports are complete.
+	Changes       *Changes `protobuf:"bytes,2,opt,name=changes,proto3" json:"changes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1057,6 +1124,67 @@ func (x *Responses) GetResponses() []*Response {
 	return nil
 }
 
+func (x *Responses) GetChanges() *Changes {
+	if x != nil {
+		return x.Changes
+	}
+	return nil
+}
+
+// Changes are changed rows. cache.proto says how rows are numbered.
+type Changes struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Rows  []uint64               `protobuf:"fixed64,1,rep,packed,name=rows,proto3" json:"rows,omitempty"`
+	// For each row: copies of this version, or an older one, are out of date.
+	Outdated      []uint64 `protobuf:"varint,2,rep,packed,name=outdated,proto3" json:"outdated,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Changes) Reset() {
+	*x = Changes{}
+	mi := &file_tarn_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Changes) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Changes) ProtoMessage() {}
+
+func (x *Changes) ProtoReflect() protoreflect.Message {
+	mi := &file_tarn_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Changes.ProtoReflect.Descriptor instead.
+func (*Changes) Descriptor() ([]byte, []int) {
+	return file_tarn_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Changes) GetRows() []uint64 {
+	if x != nil {
+		return x.Rows
+	}
+	return nil
+}
+
+func (x *Changes) GetOutdated() []uint64 {
+	if x != nil {
+		return x.Outdated
+	}
+	return nil
+}
+
 // Failure says what went wrong. It is also in the details of a call's status.
 type Failure struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1068,7 +1196,7 @@ type Failure struct {
 
 func (x *Failure) Reset() {
 	*x = Failure{}
-	mi := &file_tarn_proto_msgTypes[12]
+	mi := &file_tarn_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1080,7 +1208,7 @@ func (x *Failure) String() string {
 func (*Failure) ProtoMessage() {}
 
 func (x *Failure) ProtoReflect() protoreflect.Message {
-	mi := &file_tarn_proto_msgTypes[12]
+	mi := &file_tarn_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1093,7 +1221,7 @@ func (x *Failure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Failure.ProtoReflect.Descriptor instead.
 func (*Failure) Descriptor() ([]byte, []int) {
-	return file_tarn_proto_rawDescGZIP(), []int{12}
+	return file_tarn_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Failure) GetReason() Failure_Reason {
@@ -1124,7 +1252,7 @@ type Receipt struct {
 
 func (x *Receipt) Reset() {
 	*x = Receipt{}
-	mi := &file_tarn_proto_msgTypes[13]
+	mi := &file_tarn_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1136,7 +1264,7 @@ func (x *Receipt) String() string {
 func (*Receipt) ProtoMessage() {}
 
 func (x *Receipt) ProtoReflect() protoreflect.Message {
-	mi := &file_tarn_proto_msgTypes[13]
+	mi := &file_tarn_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1149,7 +1277,7 @@ func (x *Receipt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Receipt.ProtoReflect.Descriptor instead.
 func (*Receipt) Descriptor() ([]byte, []int) {
-	return file_tarn_proto_rawDescGZIP(), []int{13}
+	return file_tarn_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Receipt) GetLane() []byte {
@@ -1176,7 +1304,7 @@ type OpenLanesRequest struct {
 
 func (x *OpenLanesRequest) Reset() {
 	*x = OpenLanesRequest{}
-	mi := &file_tarn_proto_msgTypes[14]
+	mi := &file_tarn_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1188,7 +1316,7 @@ func (x *OpenLanesRequest) String() string {
 func (*OpenLanesRequest) ProtoMessage() {}
 
 func (x *OpenLanesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tarn_proto_msgTypes[14]
+	mi := &file_tarn_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1201,7 +1329,7 @@ func (x *OpenLanesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OpenLanesRequest.ProtoReflect.Descriptor instead.
 func (*OpenLanesRequest) Descriptor() ([]byte, []int) {
-	return file_tarn_proto_rawDescGZIP(), []int{14}
+	return file_tarn_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *OpenLanesRequest) GetCount() uint32 {
@@ -1221,7 +1349,7 @@ type Lanes struct {
 
 func (x *Lanes) Reset() {
 	*x = Lanes{}
-	mi := &file_tarn_proto_msgTypes[15]
+	mi := &file_tarn_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1233,7 +1361,7 @@ func (x *Lanes) String() string {
 func (*Lanes) ProtoMessage() {}
 
 func (x *Lanes) ProtoReflect() protoreflect.Message {
-	mi := &file_tarn_proto_msgTypes[15]
+	mi := &file_tarn_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1246,7 +1374,7 @@ func (x *Lanes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lanes.ProtoReflect.Descriptor instead.
 func (*Lanes) Descriptor() ([]byte, []int) {
-	return file_tarn_proto_rawDescGZIP(), []int{15}
+	return file_tarn_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Lanes) GetLanes() [][]byte {
@@ -1267,7 +1395,7 @@ type Resolution struct {
 
 func (x *Resolution) Reset() {
 	*x = Resolution{}
-	mi := &file_tarn_proto_msgTypes[16]
+	mi := &file_tarn_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1279,7 +1407,7 @@ func (x *Resolution) String() string {
 func (*Resolution) ProtoMessage() {}
 
 func (x *Resolution) ProtoReflect() protoreflect.Message {
-	mi := &file_tarn_proto_msgTypes[16]
+	mi := &file_tarn_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1292,7 +1420,7 @@ func (x *Resolution) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Resolution.ProtoReflect.Descriptor instead.
 func (*Resolution) Descriptor() ([]byte, []int) {
-	return file_tarn_proto_rawDescGZIP(), []int{16}
+	return file_tarn_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Resolution) GetCommitted() bool {
@@ -1326,7 +1454,7 @@ type Nodes struct {
 
 func (x *Nodes) Reset() {
 	*x = Nodes{}
-	mi := &file_tarn_proto_msgTypes[17]
+	mi := &file_tarn_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1338,7 +1466,7 @@ func (x *Nodes) String() string {
 func (*Nodes) ProtoMessage() {}
 
 func (x *Nodes) ProtoReflect() protoreflect.Message {
-	mi := &file_tarn_proto_msgTypes[17]
+	mi := &file_tarn_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1351,7 +1479,7 @@ func (x *Nodes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Nodes.ProtoReflect.Descriptor instead.
 func (*Nodes) Descriptor() ([]byte, []int) {
-	return file_tarn_proto_rawDescGZIP(), []int{17}
+	return file_tarn_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Nodes) GetCluster() string {
@@ -1410,7 +1538,7 @@ const file_tarn_proto_rawDesc = "" +
 	"\x06prefix\x18\x03 \x01(\fR\x06prefix\x12\x18\n" +
 	"\areverse\x18\x04 \x01(\bR\areverse\x12\x1b\n" +
 	"\tkeys_only\x18\x05 \x01(\bR\bkeysOnly\x12\x14\n" +
-	"\x05limit\x18\x06 \x01(\rR\x05limit\"\x9c\x03\n" +
+	"\x05limit\x18\x06 \x01(\rR\x05limit\"\xcf\x03\n" +
 	"\x02Op\x12$\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x10.tarn.v1.Op.KindR\x04kind\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\tR\x05table\x12\x10\n" +
@@ -1420,7 +1548,7 @@ const file_tarn_proto_rawDesc = "" +
 	"\x05delta\x18\x06 \x01(\x12R\x05delta\x12$\n" +
 	"\x05range\x18\a \x01(\v2\x0e.tarn.v1.RangeR\x05range\x12\x1d\n" +
 	"\n" +
-	"for_update\x18\b \x01(\bR\tforUpdate\"\xbc\x01\n" +
+	"for_update\x18\b \x01(\bR\tforUpdate\"\xef\x01\n" +
 	"\x04Kind\x12\x14\n" +
 	"\x10KIND_UNSPECIFIED\x10\x00\x12\a\n" +
 	"\x03GET\x10\x01\x12\a\n" +
@@ -1439,20 +1567,30 @@ const file_tarn_proto_rawDesc = "" +
 	"DROP_TABLE\x10\n" +
 	"\x12\x0f\n" +
 	"\vLIST_TABLES\x10\v\x12\f\n" +
-	"\bIF_TABLE\x10\f\"\x84\x01\n" +
+	"\bIF_TABLE\x10\f\x12\f\n" +
+	"\bVALIDATE\x10\r\x12\r\n" +
+	"\tREAD_DONE\x10\x0e\x12\n" +
+	"\n" +
+	"\x06INTEND\x10\x0f\x12\b\n" +
+	"\x04LOCK\x10\x10\"\xcc\x01\n" +
 	"\x06Result\x12\x14\n" +
 	"\x05found\x18\x01 \x01(\bR\x05found\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\fR\x05value\x12\x18\n" +
 	"\aversion\x18\x03 \x01(\x04R\aversion\x12 \n" +
 	"\x04rows\x18\x04 \x03(\v2\f.tarn.v1.RowR\x04rows\x12\x12\n" +
-	"\x04more\x18\x05 \x01(\bR\x04more\"\x8b\x02\n" +
+	"\x04more\x18\x05 \x01(\bR\x04more\x12\x1c\n" +
+	"\tcacheable\x18\x06 \x01(\bR\tcacheable\x12\x12\n" +
+	"\x04held\x18\a \x01(\bR\x04held\x12\x14\n" +
+	"\x05stale\x18\b \x01(\bR\x05stale\"\xb9\x02\n" +
 	"\aRequest\x12\x1d\n" +
 	"\x03ops\x18\x01 \x03(\v2\v.tarn.v1.OpR\x03ops\x12&\n" +
 	"\x03end\x18\x02 \x01(\x0e2\x14.tarn.v1.Request.EndR\x03end\x12\x1b\n" +
 	"\tread_only\x18\x03 \x01(\bR\breadOnly\x12*\n" +
 	"\areceipt\x18\x04 \x01(\v2\x10.tarn.v1.ReceiptR\areceipt\x12 \n" +
 	"\vtransaction\x18\x05 \x01(\x04R\vtransaction\x12\x14\n" +
-	"\x05begin\x18\x06 \x01(\bR\x05begin\"8\n" +
+	"\x05begin\x18\x06 \x01(\bR\x05begin\x12\x18\n" +
+	"\acaching\x18\a \x01(\bR\acaching\x12\x12\n" +
+	"\x04hold\x18\b \x01(\x06R\x04hold\"8\n" +
 	"\x03End\x12\x0f\n" +
 	"\vEND_NOT_YET\x10\x00\x12\x0e\n" +
 	"\n" +
@@ -1464,9 +1602,13 @@ const file_tarn_proto_rawDesc = "" +
 	"\afailure\x18\x03 \x01(\v2\x10.tarn.v1.FailureR\afailure\x12\x18\n" +
 	"\arestart\x18\x04 \x01(\bR\arestart\"8\n" +
 	"\bRequests\x12,\n" +
-	"\brequests\x18\x01 \x03(\v2\x10.tarn.v1.RequestR\brequests\"<\n" +
+	"\brequests\x18\x01 \x03(\v2\x10.tarn.v1.RequestR\brequests\"h\n" +
 	"\tResponses\x12/\n" +
-	"\tresponses\x18\x01 \x03(\v2\x11.tarn.v1.ResponseR\tresponses\"\x92\x03\n" +
+	"\tresponses\x18\x01 \x03(\v2\x11.tarn.v1.ResponseR\tresponses\x12*\n" +
+	"\achanges\x18\x02 \x01(\v2\x10.tarn.v1.ChangesR\achanges\"9\n" +
+	"\aChanges\x12\x12\n" +
+	"\x04rows\x18\x01 \x03(\x06R\x04rows\x12\x1a\n" +
+	"\boutdated\x18\x02 \x03(\x04R\boutdated\"\x92\x03\n" +
 	"\aFailure\x12/\n" +
 	"\x06reason\x18\x01 \x01(\x0e2\x17.tarn.v1.Failure.ReasonR\x06reason\x12\x18\n" +
 	"\amessage\x18\x02 \x01(\tR\amessage\"\xbb\x02\n" +
@@ -1543,7 +1685,7 @@ func file_tarn_proto_rawDescGZIP() []byte {
 }
 
 var file_tarn_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_tarn_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
+var file_tarn_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
 var file_tarn_proto_goTypes = []any{
 	(Op_Kind)(0),             // 0: tarn.v1.Op.Kind
 	(Request_End)(0),         // 1: tarn.v1.Request.End
@@ -1560,13 +1702,14 @@ var file_tarn_proto_goTypes = []any{
 	(*Response)(nil),         // 12: tarn.v1.Response
 	(*Requests)(nil),         // 13: tarn.v1.Requests
 	(*Responses)(nil),        // 14: tarn.v1.Responses
-	(*Failure)(nil),          // 15: tarn.v1.Failure
-	(*Receipt)(nil),          // 16: tarn.v1.Receipt
-	(*OpenLanesRequest)(nil), // 17: tarn.v1.OpenLanesRequest
-	(*Lanes)(nil),            // 18: tarn.v1.Lanes
-	(*Resolution)(nil),       // 19: tarn.v1.Resolution
-	(*Nodes)(nil),            // 20: tarn.v1.Nodes
-	nil,                      // 21: tarn.v1.Nodes.AddrsEntry
+	(*Changes)(nil),          // 15: tarn.v1.Changes
+	(*Failure)(nil),          // 16: tarn.v1.Failure
+	(*Receipt)(nil),          // 17: tarn.v1.Receipt
+	(*OpenLanesRequest)(nil), // 18: tarn.v1.OpenLanesRequest
+	(*Lanes)(nil),            // 19: tarn.v1.Lanes
+	(*Resolution)(nil),       // 20: tarn.v1.Resolution
+	(*Nodes)(nil),            // 21: tarn.v1.Nodes
+	nil,                      // 22: tarn.v1.Nodes.AddrsEntry
 }
 var file_tarn_proto_depIdxs = []int32{
 	8,  // 0: tarn.v1.ScanRequest.range:type_name -> tarn.v1.Range
@@ -1575,41 +1718,42 @@ var file_tarn_proto_depIdxs = []int32{
 	5,  // 3: tarn.v1.Result.rows:type_name -> tarn.v1.Row
 	9,  // 4: tarn.v1.Request.ops:type_name -> tarn.v1.Op
 	1,  // 5: tarn.v1.Request.end:type_name -> tarn.v1.Request.End
-	16, // 6: tarn.v1.Request.receipt:type_name -> tarn.v1.Receipt
+	17, // 6: tarn.v1.Request.receipt:type_name -> tarn.v1.Receipt
 	10, // 7: tarn.v1.Response.results:type_name -> tarn.v1.Result
-	15, // 8: tarn.v1.Response.failure:type_name -> tarn.v1.Failure
+	16, // 8: tarn.v1.Response.failure:type_name -> tarn.v1.Failure
 	11, // 9: tarn.v1.Requests.requests:type_name -> tarn.v1.Request
 	12, // 10: tarn.v1.Responses.responses:type_name -> tarn.v1.Response
-	2,  // 11: tarn.v1.Failure.reason:type_name -> tarn.v1.Failure.Reason
-	12, // 12: tarn.v1.Resolution.response:type_name -> tarn.v1.Response
-	21, // 13: tarn.v1.Nodes.addrs:type_name -> tarn.v1.Nodes.AddrsEntry
-	4,  // 14: tarn.v1.Tables.Get:input_type -> tarn.v1.RowName
-	6,  // 15: tarn.v1.Tables.Put:input_type -> tarn.v1.PutRequest
-	4,  // 16: tarn.v1.Tables.Delete:input_type -> tarn.v1.RowName
-	7,  // 17: tarn.v1.Tables.Scan:input_type -> tarn.v1.ScanRequest
-	11, // 18: tarn.v1.Tables.Execute:input_type -> tarn.v1.Request
-	11, // 19: tarn.v1.Tables.Transact:input_type -> tarn.v1.Request
-	13, // 20: tarn.v1.Tables.Multiplex:input_type -> tarn.v1.Requests
-	17, // 21: tarn.v1.Tables.OpenLanes:input_type -> tarn.v1.OpenLanesRequest
-	18, // 22: tarn.v1.Tables.CloseLanes:input_type -> tarn.v1.Lanes
-	16, // 23: tarn.v1.Tables.Resolve:input_type -> tarn.v1.Receipt
-	3,  // 24: tarn.v1.Discovery.WatchNodes:input_type -> tarn.v1.Empty
-	5,  // 25: tarn.v1.Tables.Get:output_type -> tarn.v1.Row
-	3,  // 26: tarn.v1.Tables.Put:output_type -> tarn.v1.Empty
-	3,  // 27: tarn.v1.Tables.Delete:output_type -> tarn.v1.Empty
-	10, // 28: tarn.v1.Tables.Scan:output_type -> tarn.v1.Result
-	12, // 29: tarn.v1.Tables.Execute:output_type -> tarn.v1.Response
-	12, // 30: tarn.v1.Tables.Transact:output_type -> tarn.v1.Response
-	14, // 31: tarn.v1.Tables.Multiplex:output_type -> tarn.v1.Responses
-	18, // 32: tarn.v1.Tables.OpenLanes:output_type -> tarn.v1.Lanes
-	3,  // 33: tarn.v1.Tables.CloseLanes:output_type -> tarn.v1.Empty
-	19, // 34: tarn.v1.Tables.Resolve:output_type -> tarn.v1.Resolution
-	20, // 35: tarn.v1.Discovery.WatchNodes:output_type -> tarn.v1.Nodes
-	25, // [25:36] is the sub-list for method output_type
-	14, // [14:25] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	15, // 11: tarn.v1.Responses.changes:type_name -> tarn.v1.Changes
+	2,  // 12: tarn.v1.Failure.reason:type_name -> tarn.v1.Failure.Reason
+	12, // 13: tarn.v1.Resolution.response:type_name -> tarn.v1.Response
+	22, // 14: tarn.v1.Nodes.addrs:type_name -> tarn.v1.Nodes.AddrsEntry
+	4,  // 15: tarn.v1.Tables.Get:input_type -> tarn.v1.RowName
+	6,  // 16: tarn.v1.Tables.Put:input_type -> tarn.v1.PutRequest
+	4,  // 17: tarn.v1.Tables.Delete:input_type -> tarn.v1.RowName
+	7,  // 18: tarn.v1.Tables.Scan:input_type -> tarn.v1.ScanRequest
+	11, // 19: tarn.v1.Tables.Execute:input_type -> tarn.v1.Request
+	11, // 20: tarn.v1.Tables.Transact:input_type -> tarn.v1.Request
+	13, // 21: tarn.v1.Tables.Multiplex:input_type -> tarn.v1.Requests
+	18, // 22: tarn.v1.Tables.OpenLanes:input_type -> tarn.v1.OpenLanesRequest
+	19, // 23: tarn.v1.Tables.CloseLanes:input_type -> tarn.v1.Lanes
+	17, // 24: tarn.v1.Tables.Resolve:input_type -> tarn.v1.Receipt
+	3,  // 25: tarn.v1.Discovery.WatchNodes:input_type -> tarn.v1.Empty
+	5,  // 26: tarn.v1.Tables.Get:output_type -> tarn.v1.Row
+	3,  // 27: tarn.v1.Tables.Put:output_type -> tarn.v1.Empty
+	3,  // 28: tarn.v1.Tables.Delete:output_type -> tarn.v1.Empty
+	10, // 29: tarn.v1.Tables.Scan:output_type -> tarn.v1.Result
+	12, // 30: tarn.v1.Tables.Execute:output_type -> tarn.v1.Response
+	12, // 31: tarn.v1.Tables.Transact:output_type -> tarn.v1.Response
+	14, // 32: tarn.v1.Tables.Multiplex:output_type -> tarn.v1.Responses
+	19, // 33: tarn.v1.Tables.OpenLanes:output_type -> tarn.v1.Lanes
+	3,  // 34: tarn.v1.Tables.CloseLanes:output_type -> tarn.v1.Empty
+	20, // 35: tarn.v1.Tables.Resolve:output_type -> tarn.v1.Resolution
+	21, // 36: tarn.v1.Discovery.WatchNodes:output_type -> tarn.v1.Nodes
+	26, // [26:37] is the sub-list for method output_type
+	15, // [15:26] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_tarn_proto_init() }
@@ -1623,7 +1767,7 @@ func file_tarn_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tarn_proto_rawDesc), len(file_tarn_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   19,
+			NumMessages:   20,
 			NumExtensions: 0,
 			NumServices:   2,
 		},
