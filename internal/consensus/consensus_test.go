@@ -115,9 +115,6 @@ func TestDeadVoterIsReplacedOnlyWhenAMemberIsFree(t *testing.T) {
 		c.expel(leader)
 		c.settle(3-dead, dead)
 	}
-	if err := c.settle(2, 1).CheckRetire(); err == nil {
-		t.Error("one of the last two live voters of three may leave")
-	}
 	c.add(Join)
 	if got := string(c.settle(3, 0).machine.Snapshot()); got != "x" {
 		t.Errorf("the machine holds %q", got)

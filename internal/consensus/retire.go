@@ -3,7 +3,6 @@ package consensus
 import (
 	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"slices"
 
@@ -81,13 +80,4 @@ func (r *Replica) retire(ctx context.Context, s Server) error {
 		}
 	}
 	return r.remove(ctx, s)
-}
-
-// CheckRetire refuses if the live voters that would stay are no majority of those that would remain.
-func (r *Replica) CheckRetire() error {
-	all := r.roster()
-	if slices.Contains(all.live, r.self()) && len(all.dead) > 0 && len(all.live)-1 <= len(all.dead) {
-		return fmt.Errorf("the quorum needs this node, because the voter at %s is down", all.dead[0].Addr)
-	}
-	return nil
 }

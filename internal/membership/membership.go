@@ -32,6 +32,7 @@ const (
 
 // Config describes one node's part in the gossip.
 type Config struct {
+	Name   string // of at most memberlist.MetaMaxSize bytes
 	Mesh   *mesh.Mesh
 	Volume uuid.UUID
 	Key    []byte          // 32 bytes; by default derived from Volume
@@ -39,19 +40,19 @@ type Config struct {
 	Logger *slog.Logger
 }
 
-// List knows nodes by their mesh address.
+// List is one node's opinion of which others live.
 type List struct {
 	config Config
 	list   *memberlist.Memberlist
 	stop   context.CancelFunc
 
 	mu    sync.Mutex
-	alive map[string]bool
+	alive map[string]string // names by mesh address, which memberlist takes for the name
 }
 
 // Start joins the gossip in the background.
 func Start(config Config) (*List, error) {
-	l := &List{config: config, alive: map[string]bool{}}
+	l := &List{config: config, alive: map[string]string{}}
 	c := memberlist.DefaultLANConfig()
 	c.Name, c.Label, c.SecretKey = config.Mesh.Addr(), config.Volume.String(), config.Key
 	if c.SecretKey == nil {
@@ -59,7 +60,8 @@ func Start(config Config) (*List, error) {
 		key := sha256.Sum256([]byte("tarn gossip " + c.Label))
 		c.SecretKey = key[:]
 	}
-	c.Transport, c.RequireNodeNames, c.Events = newTransport(config.Mesh), true, events{l}
+	c.Transport, c.RequireNodeNames = newTransport(config.Mesh), true
+	c.Events, c.Delegate = events{l}, nameTag(config.Name)
 	c.ProbeInterval, c.ProbeTimeout, c.TCPTimeout = probeInterval, probeTimeout, streamTimeout
 	c.SuspicionMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = suspicionProbes, 2, 4
 	c.GossipInterval = probeInterval
@@ -76,11 +78,18 @@ func Start(config Config) (*List, error) {
 	return l, nil
 }
 
-// Alive reports whether the node at addr is known and answers probes.
-func (l *List) Alive(addr string) bool {
+// Suspected reports that no node of that name is known to answer probes.
+func (l *List) Suspected(name string) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.alive[addr]
+	return !slices.Contains(slices.Collect(maps.Values(l.alive)), name)
+}
+
+func (l *List) knows(addr string) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	_, known := l.alive[addr]
+	return known
 }
 
 // Peers returns the addresses of the other live nodes.
@@ -111,7 +120,7 @@ func (l *List) rejoin(ctx context.Context) {
 			return
 		case <-tick.C:
 		}
-		if lost := slices.DeleteFunc(l.config.Seeds(), l.Alive); len(lost) > 0 {
+		if lost := slices.DeleteFunc(l.config.Seeds(), l.knows); len(lost) > 0 {
 			_ = l.Join(lost[rand.N(len(lost))]) // it may well be dead
 		}
 	}
@@ -123,7 +132,7 @@ type events struct{ *List }
 func (e events) NotifyJoin(n *memberlist.Node) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.alive[n.Name] = true
+	e.alive[n.Name] = string(n.Meta)
 }
 
 func (e events) NotifyLeave(n *memberlist.Node) {
@@ -132,4 +141,13 @@ func (e events) NotifyLeave(n *memberlist.Node) {
 	delete(e.alive, n.Name)
 }
 
-func (events) NotifyUpdate(*memberlist.Node) {}
+func (e events) NotifyUpdate(n *memberlist.Node) { e.NotifyJoin(n) }
+
+// nameTag spreads a node's name, and nothing else.
+type nameTag string
+
+func (n nameTag) NodeMeta(int) []byte           { return []byte(n) }
+func (nameTag) NotifyMsg([]byte)                {}
+func (nameTag) GetBroadcasts(_, _ int) [][]byte { return nil }
+func (nameTag) LocalState(bool) []byte          { return nil }
+func (nameTag) MergeRemoteState([]byte, bool)   {}

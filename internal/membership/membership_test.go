@@ -16,7 +16,7 @@ func start(t *testing.T, addr string, seeds ...string) (*List, *mesh.Mesh) {
 		t.Fatal(err)
 	}
 	t.Cleanup(m.Close)
-	l, err := Start(Config{Mesh: m, Logger: logger, Seeds: func() []string { return append([]string(nil), seeds...) }})
+	l, err := Start(Config{Name: "at " + m.Addr(), Mesh: m, Logger: logger, Seeds: func() []string { return append([]string(nil), seeds...) }})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -34,9 +34,9 @@ func TestSuspectsTheDeadAndFindsThemAgain(t *testing.T) {
 	victim.Close()
 	port.Close()
 	killed := time.Now()
-	await.True(t, "the victim is suspected", func() bool { return !a.Alive(addr) && !b.Alive(addr) })
+	await.True(t, "the victim is suspected", func() bool { return a.Suspected("at "+addr) && b.Suspected("at "+addr) })
 	t.Log("suspected after", time.Since(killed))
 
 	start(t, addr)
-	await.True(t, "it is back", func() bool { return a.Alive(addr) && b.Alive(addr) })
+	await.True(t, "it is back", func() bool { return !a.Suspected("at "+addr) && !b.Suspected("at "+addr) })
 }
