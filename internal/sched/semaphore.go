@@ -12,6 +12,7 @@ type Semaphore struct {
 	rt Runtime
 
 	mu      sync.Mutex
+	size    int
 	free    int
 	waiters []*unitWaiter
 	closed  error
@@ -23,7 +24,9 @@ type unitWaiter struct {
 }
 
 // NewSemaphore returns a semaphore with all its units free.
-func NewSemaphore(rt Runtime, units int) *Semaphore { return &Semaphore{rt: rt, free: units} }
+func NewSemaphore(rt Runtime, units int) *Semaphore {
+	return &Semaphore{rt: rt, size: units, free: units}
+}
 
 // Acquire waits for units, and reports whether it had to.
 func (s *Semaphore) Acquire(ctx context.Context, units int) (waited bool, err error) {
@@ -54,6 +57,14 @@ func (s *Semaphore) Release(units int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.free += units
+	s.serve()
+}
+
+// Grow raises the number of units to size, if it is less.
+func (s *Semaphore) Grow(size int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.free, s.size = s.free+max(size-s.size, 0), max(size, s.size)
 	s.serve()
 }
 

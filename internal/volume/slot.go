@@ -84,6 +84,7 @@ type Slot struct {
 	Index       int
 	Incarnation Incarnation
 
+	holder  Holder
 	token   []byte
 	buffers sync.Pool
 
@@ -91,26 +92,31 @@ type Slot struct {
 	header header
 }
 
-// Claim takes the slot that the directory has given to incarnation i.
-func (v *Volume) Claim(rt sched.Runtime, slot int, i Incarnation, holder Holder) (*Slot, error) {
-	s := &Slot{Volume: v, Index: slot, Incarnation: i, token: device.Buffer(sector), turn: sched.NewSemaphore(rt, 1)}
+// Slot returns the slot that the directory has given to incarnation i. Claim comes next.
+func (v *Volume) Slot(rt sched.Runtime, slot int, i Incarnation, holder Holder) *Slot {
+	s := &Slot{Volume: v, Index: slot, Incarnation: i, holder: holder, token: device.Buffer(sector), turn: sched.NewSemaphore(rt, 1)}
 	s.buffers.New = func() any { return (*[sector]byte)(device.Buffer(sector)) }
-	token := &fence{incarnation: i, holder: holder}
-	encodeRecord(s.token, fenceKind, token)
-	if err := flushRecord(v.dev, fenceKind, token, v.Geometry.fenceOffset(slot)); err != nil {
-		return nil, err
+	encodeRecord(s.token, fenceKind, &fence{incarnation: i, holder: holder})
+	return s
+}
+
+// Claim writes the member's token and its header.
+func (s *Slot) Claim() error {
+	v := s.Volume
+	if err := flushRecord(v.dev, fenceKind, &fence{incarnation: s.Incarnation, holder: s.holder}, v.Geometry.fenceOffset(s.Index)); err != nil {
+		return err
 	}
 	// A cold start closes its door and then reads the tokens: either it sees this
 	// one and leaves the slot alone, or this check sees the door.
 	if err := s.CheckGeneration(); err != nil {
-		return nil, err
+		return err
 	}
-	old, err := v.readHeader(slot)
+	old, err := v.readHeader(s.Index)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return s, s.update(func(h *header) {
-		*h = header{sequence: old.sequence, incarnation: i, holder: holder, seals: old.seals}
+	return s.update(func(h *header) {
+		*h = header{sequence: old.sequence, incarnation: s.Incarnation, holder: s.holder, seals: old.seals}
 	})
 }
 
@@ -151,7 +157,14 @@ func (s *Slot) Release() error {
 func (s *Slot) WriteSeals(seals ...Seal) error {
 	return s.update(func(h *header) {
 		for _, seal := range seals {
-			h.seals = append(slices.DeleteFunc(h.seals, func(old Seal) bool { return old.Slot == seal.Slot }), seal)
+			switch i := slices.IndexFunc(h.seals, func(old Seal) bool { return old.Slot == seal.Slot }); {
+			case i < 0:
+				h.seals = append(h.seals, seal)
+			case h.seals[i].Incarnation <= seal.Incarnation:
+				state := SlotState{Seal: h.seals[i], Sealed: true}
+				state.merge(seal)
+				h.seals[i] = state.Seal
+			}
 		}
 	})
 }
@@ -162,11 +175,25 @@ func (s *Slot) update(change func(*header)) error {
 	}
 	defer s.turn.Release(1)
 	change(&s.header)
-	s.header.sequence++
-	off := s.Volume.Geometry.headerOffset(s.Index)
-	// Both copies, because falling back to an older checkpoint would read reused log space.
-	if err := flushRecord(s.Volume.dev, headerKind, &s.header, off, off+sector); err != nil {
+	if err := s.Volume.writeHeader(s.Index, &s.header); err != nil {
 		return err
 	}
 	return s.CheckFence()
+}
+
+// writeHeader writes both copies, because falling back to an older checkpoint would read reused log space.
+func (v *Volume) writeHeader(slot int, h *header) error {
+	h.sequence++
+	off := v.Geometry.headerOffset(slot)
+	return flushRecord(v.dev, headerKind, h, off, off+sector)
+}
+
+// ReleaseDead frees a slot on behalf of a process that has ended, once all that it holds is on the disk.
+func (v *Volume) ReleaseDead(s SlotState) error {
+	h, err := v.readHeader(s.Slot)
+	if err != nil {
+		return err
+	}
+	h.incarnation, h.holder, h.checkpoint, h.released = s.Incarnation, s.Holder, s.End, true
+	return v.writeHeader(s.Slot, &h)
 }

@@ -66,16 +66,23 @@ func (l *Log) MaxRecordSize() int { return l.ring.blocks / 2 * blockPayload }
 type Reservation int
 
 // Reserve waits for room for a record of that many bytes (L6).
-func (l *Log) Reserve(ctx context.Context, bytes int) (r Reservation, waited bool, err error) {
-	waited, err = l.space.Acquire(ctx, blocksFor(bytes))
-	return Reservation(blocksFor(bytes)), waited, err
+func (l *Log) Reserve(ctx context.Context, bytes int) (Reservation, error) {
+	began := l.rt.Now()
+	waited, err := l.space.Acquire(ctx, blocksFor(bytes))
+	if waited {
+		l.stats.Waited(stats.WaitLogSpace, l.rt.Now()-began)
+	}
+	return Reservation(blocksFor(bytes)), err
 }
 
-// Cancel returns a reservation unused.
-func (l *Log) Cancel(r Reservation) { l.space.Release(int(r)) }
+// Cancel returns what Append has left of a reservation.
+func (l *Log) Cancel(r *Reservation) {
+	l.space.Release(int(*r))
+	*r = 0
+}
 
 // Append adds one commit to the open group, and returns the group's position.
-func (l *Log) Append(r Reservation, changes []Change) volume.Position {
+func (l *Log) Append(r *Reservation, changes []Change) volume.Position {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	before := blocksFor(len(l.group))
@@ -83,7 +90,7 @@ func (l *Log) Append(r Reservation, changes []Change) volume.Position {
 		l.group = c.appendTo(l.group)
 		l.debts[c.Page] = c.LSN
 	}
-	l.space.Release(int(r) - (blocksFor(len(l.group)) - before))
+	*r -= Reservation(blocksFor(len(l.group)) - before)
 	l.work.Ring()
 	return l.open
 }
@@ -111,6 +118,14 @@ func (l *Log) Force(ctx context.Context, end volume.Position) error {
 		}
 	}
 	return nil
+}
+
+// ForceAll waits until everything appended so far is durable.
+func (l *Log) ForceAll(ctx context.Context) error {
+	l.mu.Lock()
+	end := l.open + volume.Position(min(len(l.group), 1))
+	l.mu.Unlock()
+	return l.Force(ctx, end)
 }
 
 // Run flushes groups until ctx ends or a flush fails. A failure is final (L4).

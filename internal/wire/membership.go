@@ -43,13 +43,11 @@ func (m *Lead) Code(c *codec.Coder) {
 
 // Report begins a session with all that the member holds (C3). A long one comes in parts.
 type Report struct {
-	Addr     string
 	Holdings []Holding
 	More     bool
 }
 
 func (m *Report) Code(c *codec.Coder) {
-	c.Text(&m.Addr)
 	codec.List(c, &m.Holdings)
 	c.Flags(&m.More)
 }

@@ -22,9 +22,6 @@ func (l *Leader) lock(slot int, m *wire.Lock) {
 func (l *Leader) unlock(slot int, m *wire.Unlock) {
 	p := l.page(m.Page)
 	l.raise(p, slot, m.LSN)
-	if m.LSN != 0 {
-		p.version.Token = 0 // a version built on the newest is the newest
-	}
 	p.locks.Remove(func(r *lock.Request[ask]) bool { return r.Txn == m.Txn })
 	l.advance(p)
 }

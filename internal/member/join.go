@@ -1,0 +1,123 @@
+package member
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/tarn-db/tarn/coherency"
+	"github.com/tarn-db/tarn/internal/errs"
+	"github.com/tarn-db/tarn/internal/link"
+	"github.com/tarn-db/tarn/internal/page"
+	"github.com/tarn-db/tarn/internal/recovery"
+	"github.com/tarn-db/tarn/internal/sched"
+	"github.com/tarn-db/tarn/internal/txn"
+	"github.com/tarn-db/tarn/internal/volume"
+	"github.com/tarn-db/tarn/internal/wal"
+	"github.com/tarn-db/tarn/internal/wire"
+)
+
+// Genesis reads what a new generation inherits: every slot in use counts as dead (F9).
+func Genesis(v *volume.Volume, settings wire.Settings) (wire.Genesis, error) {
+	states, err := v.Survey()
+	if err != nil {
+		return wire.Genesis{}, err
+	}
+	g := wire.Genesis{Settings: settings, Geometry: v.Geometry, Slots: make([]wire.Slot, len(states))}
+	for slot, s := range states {
+		if !s.Free() {
+			holder := wire.Identity{Name: fmt.Sprintf("slot-%d", slot), Holder: s.Holder}
+			g.Slots[slot] = wire.Slot{State: wire.Dead, Incarnation: s.Incarnation, Identity: holder, Drained: s.Drained}
+		} else if s.Sealed {
+			g.Ends = append(g.Ends, wire.LogEnd{Incarnation: s.Incarnation, End: s.End})
+		}
+	}
+	return g, nil
+}
+
+func (m *Member) join() {
+	request := &wire.Envelope{Generation: m.cfg.Generation, Message: &wire.Join{Identity: m.cfg.Self}}
+	for pause := m.cfg.Timing.Tick / 4; m.seat.Load() == nil; pause = min(2*pause, m.cfg.Timing.Retry) {
+		for _, addr := range m.cfg.Seeds() {
+			request.Send(m.cfg.Transport, addr)
+		}
+		if !sched.Sleep(m.life, m.rt, pause) {
+			return
+		}
+	}
+}
+
+// welcomed takes the seat that a view shows to be this member's.
+func (m *Member) welcomed(reign wire.Reign, view *wire.View) error {
+	cfg := m.cfg
+	index := slices.IndexFunc(view.Slots, func(s wire.Slot) bool { return s.State != wire.Free && s.Holder == cfg.Self.Holder })
+	if index < 0 || index >= m.volume.Geometry.Slots {
+		return nil
+	}
+	if view.Slots[index].State != wire.Live {
+		return ErrExpelled
+	}
+	incarnation := view.Slots[index].Incarnation
+	s := &seat{beat: sched.NewBell(), writers: sched.NewGroup(m.life, m.rt), checkpoint: sched.NewSemaphore(m.rt, 1)}
+	s.link = link.New(link.Config{
+		Runtime: m.rt, Transport: cfg.Transport, Timing: cfg.Timing, Stats: cfg.Stats, Slot: index, Incarnation: incarnation,
+	}, view)
+	s.slot = m.volume.Slot(m.rt, index, incarnation, cfg.Self.Holder)
+	s.log = wal.New(m.rt, s.slot, cfg.Stats)
+	s.cache = coherency.New(coherency.Config{
+		Link: s.link, Slot: s.slot, Log: s.log, Pool: m.pool, Local: cfg.Local, WaitLimit: cfg.LockTimeout,
+		Rebuild: func(id page.ID) (*wal.Redo, error) { return recovery.Rebuild(m.volume, id) },
+	})
+	s.txns = txn.NewManager(s.link, m.volume, s.log, s.cache, cfg.LockTimeout)
+	s.steward = newSteward(s, &m.cfg)
+	s.cache.Report(reign, view.Leader)
+	m.seat.Store(s)
+	cfg.Logger.Info("joined the cluster", "slot", index, "incarnation", incarnation, "leader", view.Leader)
+
+	m.rt.Go(func() { m.sendHeartbeats(s) })
+	for _, task := range []func(context.Context) error{
+		func(ctx context.Context) error { return m.watchVolume(ctx, s) },
+		s.log.Run, s.cache.RunWriter, s.takeCheckpoints, s.steward.recoverDead, s.steward.settleSealed, s.steward.endQuarantines,
+	} {
+		s.writers.Go(func(ctx context.Context) {
+			if err := task(ctx); !errors.Is(err, errLeaving) {
+				m.fail(err)
+			}
+		})
+	}
+	return nil
+}
+
+// Ready waits until the member serves. While free slots are scarce it also
+// gives its predecessors' slots some time to come free, so that a node that
+// crashes soon after each start does not use them all up.
+func (m *Member) Ready(ctx context.Context) error {
+	patience := m.rt.Now() + m.cfg.Timing.Silence
+	for {
+		m.inbox.Lock()
+		changed := m.changed.Next()
+		m.inbox.Unlock()
+		if err := m.Err(); err != nil {
+			return fmt.Errorf("%w: %w", errs.ErrUnavailable, err)
+		}
+		if s := m.seat.Load(); s != nil && s.link.Serving() && (m.rt.Now() > patience || !m.hogsSlots(s.link.View())) {
+			return nil
+		}
+		if err := m.rt.Wait(ctx, changed, m.cfg.Timing.Tick); err != nil && !errors.Is(err, sched.ErrTimeout) {
+			return fmt.Errorf("%w: %s (%w)", errs.ErrUnavailable, m.Why(), err)
+		}
+	}
+}
+
+func (m *Member) hogsSlots(view *wire.View) bool {
+	free, own := 0, 0
+	for _, s := range view.Slots {
+		if s.State == wire.Free {
+			free++
+		} else if m.cfg.Self.Holder.Succeeds(s.Holder) {
+			own++
+		}
+	}
+	return own > 0 && 2*free < len(view.Slots)
+}

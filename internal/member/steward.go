@@ -1,0 +1,162 @@
+package member
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/tarn-db/tarn/internal/errs"
+	"github.com/tarn-db/tarn/internal/recovery"
+	"github.com/tarn-db/tarn/internal/sched"
+	"github.com/tarn-db/tarn/internal/stats"
+	"github.com/tarn-db/tarn/internal/wal"
+	"github.com/tarn-db/tarn/internal/wire"
+)
+
+// steward takes dead members' slots from Dead back to Free, if the directory
+// has appointed this member. Apart from one job it works from the view alone,
+// so a successor can take over at any step.
+type steward struct {
+	*seat
+	cfg *Config
+
+	job      atomic.Pointer[wire.Recover]
+	adopted  atomic.Pointer[[]wire.PageVersion]
+	assigned sched.Bell
+	toSettle sched.Bell
+	toFree   sched.Bell
+}
+
+func newSteward(s *seat, cfg *Config) *steward {
+	return &steward{seat: s, cfg: cfg, assigned: sched.NewBell(), toSettle: sched.NewBell(), toFree: sched.NewBell()}
+}
+
+func (s *steward) assign(job *wire.Recover) {
+	s.job.Store(job)
+	s.assigned.Ring()
+}
+
+func (s *steward) viewChanged() {
+	s.toSettle.Ring()
+	s.toFree.Ring()
+}
+
+// each calls step, while the member serves, whenever the bell rings or Retry has passed.
+func (s *steward) each(ctx context.Context, bell sched.Bell, step func(*wire.View) error) error {
+	for {
+		if err := s.cfg.Runtime.Wait(ctx, bell, s.cfg.Timing.Retry); err != nil && !errors.Is(err, sched.ErrTimeout) {
+			return err
+		}
+		// Without a first lease, the member's fence check would prove nothing.
+		if err := s.link.AwaitLease(ctx, s.cfg.Timing.Retry); errors.Is(err, errs.ErrUnavailable) && ctx.Err() == nil {
+			continue
+		}
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		if err := step(s.link.View()); err != nil {
+			return err
+		}
+	}
+}
+
+// recoverDead takes slots from Dead to Sealed.
+func (s *steward) recoverDead(ctx context.Context) error {
+	return s.each(ctx, s.assigned, func(*wire.View) error {
+		job := s.job.Swap(nil)
+		if job == nil {
+			return nil
+		}
+		for slot := range job.Slots {
+			job.Slots[slot].Drained = job.Slots[slot].Drained || s.reportIfDead(job.Slots[slot])
+		}
+		began := s.cfg.Runtime.Now()
+		result, redos, err := recovery.Recover(s.slot, job)
+		if err != nil {
+			return fmt.Errorf("recovering: %w", err)
+		}
+		s.cache.Inherit(redos)
+		s.adopted.Store(&result.Adopted)
+		s.link.Send(result)
+		if len(result.Adopted) > 0 {
+			s.cfg.Stats.Add(stats.Recoveries, 1)
+			s.cfg.Logger.Info("recovered", "slots", len(result.Ends), "pages", len(result.Adopted),
+				"exiled", len(result.Exiles), "took", s.cfg.Runtime.Now()-began)
+		}
+		return nil
+	})
+}
+
+// reportIfDead tells the leader of an expelled member that has provably drained.
+func (s *steward) reportIfDead(slot wire.Slot) bool {
+	dead := slot.State > wire.Live && !slot.Drained &&
+		(s.cfg.Self.Holder.Succeeds(slot.Holder) || s.cfg.Dead != nil && s.cfg.Dead(slot.Holder))
+	if dead {
+		s.link.Send(&wire.Drained{Incarnation: slot.Incarnation})
+	}
+	return dead
+}
+
+// settleSealed takes slots from Sealed to Quarantined, or to Free once they have drained.
+func (s *steward) settleSealed(ctx context.Context) error {
+	return s.each(ctx, s.toSettle, func(view *wire.View) error {
+		for index, slot := range view.Slots {
+			if view.Steward == s.slot.Incarnation && (slot.State == wire.Sealed || slot.State == wire.Quarantined && slot.Drained) {
+				if err := s.settle(ctx, index, slot); err != nil {
+					return fmt.Errorf("settling slot %d: %w", index, err)
+				}
+			}
+		}
+		return nil
+	})
+}
+
+func (s *steward) settle(ctx context.Context, index int, slot wire.Slot) error {
+	states, err := s.slot.Volume.Survey()
+	if err != nil {
+		return err
+	}
+	state := states[index]
+	if state.Incarnation == slot.Incarnation && !state.Free() {
+		debts, err := recovery.Debts(s.slot.Volume, state)
+		if err != nil {
+			return err
+		}
+		if err := s.cache.Clean(ctx, s.withAdopted(debts)); err != nil {
+			return err
+		}
+		// The volume learns first, so that a cold start never knows less than Raft did.
+		state.Settled, state.Drained = true, slot.Drained
+		if err := s.slot.WriteSeals(state.Seal); err != nil {
+			return err
+		}
+	}
+	if state.Incarnation == slot.Incarnation {
+		s.link.Send(&wire.Settled{Incarnation: slot.Incarnation, Drained: state.Drained})
+	}
+	return nil
+}
+
+// withAdopted adds the adopted pages, whose redo would otherwise stay in memory until they are used.
+func (s *steward) withAdopted(debts wal.Debts) wal.Debts {
+	if adopted := s.adopted.Swap(nil); adopted != nil {
+		for _, p := range *adopted {
+			debts[p.Page] = max(debts[p.Page], p.LSN)
+		}
+	}
+	return debts
+}
+
+// endQuarantines looks for proofs of death, and sends exiles home (F5).
+func (s *steward) endQuarantines(ctx context.Context) error {
+	return s.each(ctx, s.toFree, func(view *wire.View) error {
+		for _, slot := range view.Slots {
+			s.reportIfDead(slot)
+		}
+		for _, id := range view.Homeward {
+			s.cache.SendHome(id)
+		}
+		return nil
+	})
+}
