@@ -4,22 +4,10 @@ import (
 	"context"
 	"sync"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 // System is the Runtime of a real process.
 type System struct{}
-
-// Now reads CLOCK_BOOTTIME: Go's monotonic clock stops during suspend, which
-// would stretch a lease (F8).
-func (System) Now() Time {
-	var ts unix.Timespec
-	if err := unix.ClockGettime(unix.CLOCK_BOOTTIME, &ts); err != nil {
-		panic("sched: reading CLOCK_BOOTTIME: " + err.Error())
-	}
-	return Time(ts.Nano())
-}
 
 // Go starts a goroutine.
 func (System) Go(task func()) { go task() }
