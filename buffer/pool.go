@@ -187,8 +187,9 @@ func (p *Pool) Evict(f *Frame) {
 func (p *Pool) Admit(f *Frame, held replacement.Page) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	f.page, f.occupied = held, true
 	p.policy.Admit(f.index, held)
+	held.Guest = false // the next policy cannot know whether it has been used since
+	f.page, f.occupied = held, true
 }
 
 // Free gives an empty frame back, and its memory to the system.
@@ -225,6 +226,20 @@ func (p *Pool) SetDirty(f *Frame, dirty bool) {
 		f.page.Dirty = dirty
 		policy.SetDirty(i, dirty)
 	})
+}
+
+// Custody returns the policy's view of the copy in an occupied frame.
+func (p *Pool) Custody(f *Frame) replacement.Custody {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.policy.Custody(f.index)
+}
+
+// Room returns how many of a peer's victims the pool would take, up to most.
+func (p *Pool) Room(most int) int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return min(max(p.size-p.used(), 0)+p.policy.Room(most), most)
 }
 
 // Tell passes any other event about an occupied frame to the policy.

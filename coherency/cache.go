@@ -73,9 +73,10 @@ type Cache struct {
 	commit  sync.Mutex
 	scratch []byte
 
-	waits     waits
-	cleanings cleanings
-	inherited inheritance
+	waits       waits
+	cleanings   cleanings
+	inherited   inheritance
+	invitations invitations
 }
 
 // shard is a latch and the entries under it.
@@ -170,6 +171,10 @@ func (c *Cache) Receive(m wire.Message) bool {
 		c.update(m.Page, func(e *entry) { e.ships = append(e.ships, *m) })
 	case *wire.Image:
 		c.receiveImage(m)
+	case *wire.AskRoom:
+		c.link.SendPeer(m.From, &wire.Room{From: c.link.Slot, Pages: c.pool.Room(maxRoom)})
+	case *wire.Room:
+		c.invitations.set(m.From, m.Pages)
 	case *wire.Surrender:
 		c.update(m.Page, func(e *entry) { e.askedToSurrender(m) })
 	case *wire.Owned:

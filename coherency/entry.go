@@ -41,6 +41,7 @@ type entry struct {
 	marked  bool        // the policy counts it as dirty
 	listed  bool        // the leader may have it on the copy list
 	ghost   bool        // it is in its shard's list of ghosts
+	passed  bool        // its last copy went to a peer, and none has come since
 	arrival wire.Source // how image came, until an access has counted that
 	journey replacement.Transfer
 
@@ -50,6 +51,7 @@ type entry struct {
 	// loose holds the page on its way into a frame, and a dirty victim on its
 	// way to the disk. Because of it, no step of the protocol waits for a frame.
 	loose       *looseImage
+	lastCopy    bool       // loose is a victim, to be passed to a peer when it goes
 	settled     wire.Token // the last token that a copy has answered
 	place       wire.Place
 	epoch       wire.Epoch

@@ -68,7 +68,7 @@ func (c *Cache) pursue(e *entry, now sched.Time) {
 	case e.loading:
 	case e.redo != nil:
 		c.startLoad(e, fromRedo)
-	case e.asked == 0 && e.lease == lock.Write && !e.dirty:
+	case e.asked == 0 && e.lease == lock.Write && !e.dirty && !e.passed:
 		c.startLoad(e, asDirected) // a ghost: no peer has a newer copy than the disk
 	case e.asked == 0:
 		c.fetch(e, now)
@@ -116,11 +116,17 @@ func (c *Cache) receiveImage(m *wire.Image) {
 	}
 	c.stats.Add(stats.PagesReceived, 1)
 	c.update(image.ID(), func(e *entry) {
-		e.asked = 0
+		if !m.Guest {
+			e.asked = 0
+		}
 		if c.install(e, image, m.Settles, wire.FromPeer) {
 			e.journey = replacement.Transfer{
 				ForUpdate: m.ForUpdate, SenderOwns: m.SenderOwns, LocalToSender: m.LocalToSender, LocalToReceiver: c.cfg.Local(e.id),
+				PassesCustody: m.PassesCustody,
 			}
+		}
+		if m.Guest {
+			c.welcome(e)
 		}
 	})
 }
@@ -146,7 +152,7 @@ func (c *Cache) install(e *entry, image page.Image, settles wire.Token, source w
 		e.arrival = source
 	}
 	if e.current() {
-		e.timeouts, e.mismatches, e.failure, e.redo = 0, 0, nil, nil
+		e.timeouts, e.mismatches, e.failure, e.redo, e.passed = 0, 0, nil, nil, false
 		if settles != 0 || e.unlisted {
 			c.announceCopy(e, settles)
 		}
@@ -180,6 +186,7 @@ func (c *Cache) ship(e *entry, ship wire.Ship) {
 	m := &wire.Image{
 		Data: e.image, Settles: ship.Version.Token,
 		ForUpdate: journey.ForUpdate, SenderOwns: journey.SenderOwns, LocalToSender: journey.LocalToSender,
+		PassesCustody: journey.PassesCustody,
 	}
 	c.stats.SentPage(ship.To)
 	if c.cfg.Log.End() >= e.logged {
@@ -204,7 +211,10 @@ func (c *Cache) depart(e *entry, forUpdate, localToReceiver bool) replacement.Tr
 		ForUpdate: forUpdate, SenderOwns: e.tenure != notOwned, LocalToSender: c.cfg.Local(e.id), LocalToReceiver: localToReceiver,
 	}
 	if e.frame != nil {
-		c.pool.Tell(e.frame, func(p replacement.Policy, f replacement.Frame) { p.Sent(f, journey) })
+		c.pool.Tell(e.frame, func(p replacement.Policy, f replacement.Frame) {
+			journey.PassesCustody = p.Custody(f) == replacement.Loose
+			p.Sent(f, journey)
+		})
 	}
 	return journey
 }

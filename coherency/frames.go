@@ -25,15 +25,16 @@ const (
 )
 
 // house moves a held entry's loose image into a frame. If every frame is
-// pinned the page stays loose, and goes once nobody needs it.
-func (c *Cache) house(ctx context.Context, e *entry) {
+// pinned the page stays loose, and goes once nobody needs it. What a guest
+// displaces is not passed on, or one victim could circle the cluster for ever.
+func (c *Cache) house(ctx context.Context, e *entry, guest bool) {
 	if e.loose == nil || e.housing {
 		return
 	}
 	s := c.shardOf(e.id)
 	e.housing = true
 	s.Unlock()
-	f := c.emptyFrame(ctx)
+	f := c.emptyFrame(ctx, !guest)
 	s.Lock()
 	switch e.housing = false; {
 	case f == nil:
@@ -42,19 +43,23 @@ func (c *Cache) house(ctx context.Context, e *entry) {
 	default:
 		copy(f.Image, e.image)
 		c.images.Put(e.loose)
-		e.image, e.frame, e.loose, e.marked = f.Image, f, nil, e.dirty
+		e.image, e.frame, e.loose, e.lastCopy, e.marked = f.Image, f, nil, false, e.dirty
 		f.SetPinned(true)
-		c.pool.Admit(f, replacement.Page{ID: uint64(e.id), Local: c.cfg.Local(e.id), Dirty: e.dirty})
+		c.admit(e, guest)
 	}
 }
 
-func (c *Cache) emptyFrame(ctx context.Context) *buffer.Frame {
+func (c *Cache) admit(e *entry, guest bool) {
+	c.pool.Admit(e.frame, replacement.Page{ID: uint64(e.id), Local: c.cfg.Local(e.id), Dirty: e.dirty, Guest: guest})
+}
+
+func (c *Cache) emptyFrame(ctx context.Context, mayPass bool) *buffer.Frame {
 	for range maxEvictionTries {
 		f, victim, occupied := c.pool.Take()
 		if !occupied {
 			return f
 		}
-		evicted, dirty := c.evict(f, victim)
+		evicted, dirty := c.evict(f, victim, mayPass)
 		if dirty {
 			began := c.rt.Now()
 			if waited, _ := c.writeBehind.Acquire(ctx, 0); waited { // after an error the frame is as good
@@ -68,12 +73,16 @@ func (c *Cache) emptyFrame(ctx context.Context) *buffer.Frame {
 	return nil
 }
 
-func (c *Cache) evict(f *buffer.Frame, victim page.ID) (evicted, dirty bool) {
+func (c *Cache) evict(f *buffer.Frame, victim page.ID, mayPass bool) (evicted, dirty bool) {
 	c.update(victim, func(e *entry) {
 		if e.frame != f || e.needed() {
 			return
 		}
 		evicted, dirty = true, (e.dirty || e.writing) && e.current()
+		lastCopy := mayPass && c.worthPassing(e)
+		if lastCopy && !dirty {
+			c.pass(e)
+		}
 		c.pool.Evict(f)
 		e.image, e.frame, e.marked = nil, nil, false
 		if !dirty {
@@ -84,7 +93,7 @@ func (c *Cache) evict(f *buffer.Frame, victim page.ID) (evicted, dirty bool) {
 		e.loose = c.images.Get().(*looseImage)
 		e.image, e.arrival = e.loose.Image, wire.FromDisk // it has left the pool, so using it again is no hit
 		copy(e.image, f.Image)
-		e.behind = true
+		e.behind, e.lastCopy = true, lastCopy
 		c.writeBehind.Release(-1)
 	})
 	if !evicted {
@@ -101,8 +110,11 @@ func (c *Cache) retire(e *entry) {
 		c.writeBehind.Release(1)
 	}
 	if e.loose != nil && !e.needed() && !unwritten {
+		if e.lastCopy {
+			c.pass(e)
+		}
 		c.images.Put(e.loose)
-		e.image, e.loose = nil, nil
+		e.image, e.loose, e.lastCopy = nil, nil, false
 	}
 	if e.frame != nil {
 		e.frame.SetPinned(e.needed())
@@ -163,7 +175,7 @@ func (c *Cache) Resize(ctx context.Context, frames int) error {
 	c.frames.Store(int64(frames))
 	c.pinnable.Grow(pinnableOf(frames)) // it never shrinks, or a waiting commit might never fit
 	for use := c.pool.Use(); use.Used > use.Frames; use = c.pool.Use() {
-		if f := c.emptyFrame(ctx); f != nil {
+		if f := c.emptyFrame(ctx, true); f != nil {
 			c.pool.Free(f)
 		} else if !sched.Sleep(ctx, c.rt, c.link.Timing.Tick) || c.err() != nil {
 			break

@@ -4,6 +4,7 @@ import (
 	"github.com/tarn-db/tarn/internal/lock"
 	"github.com/tarn-db/tarn/internal/stats"
 	"github.com/tarn-db/tarn/internal/wire"
+	"github.com/tarn-db/tarn/replacement"
 )
 
 // Every lock first passes the node's own table. Its note says how it then
@@ -81,6 +82,9 @@ func (c *Cache) recall(e *entry, keep lock.Mode) {
 	answer := &wire.Recalled{Holding: e.holding()}
 	e.lease = min(e.lease, keep)
 	answer.Lease = e.lease
+	if keep == lock.None && e.frame != nil && e.tenure == notOwned { // a peer means to write; an owner hears of that when it hands over
+		c.pool.Tell(e.frame, replacement.Policy.Outdate)
+	}
 	for i := range e.locks {
 		if r := &e.locks[i]; r.Note.standing == leased && !e.lease.Covers(r.Mode) {
 			r.Note.standing = global

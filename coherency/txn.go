@@ -178,7 +178,7 @@ func (t *Txn) awaitPage(e *entry, patience sched.Time) error {
 			return err
 		}
 	}
-	t.c.house(t.ctx, e)
+	t.c.house(t.ctx, e, false)
 	return t.c.err()
 }
 

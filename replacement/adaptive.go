@@ -23,9 +23,9 @@ const (
 	// guestMargin is how many times the best victim's worth a guest must bring.
 	// Without it, equally loaded nodes would swap their victims for no gain.
 	guestMargin = 4
-	// idleAfter is the lead of offers over its own accesses at which a node calls
+	// idleAfter is the lead of peers' questions over its own accesses at which a node calls
 	// itself idle. Its clock has stopped then, and what it learnt is out of date.
-	idleAfter = 16
+	idleAfter = 8
 	// youthMargin makes the oldest page of a class go first unless the youngest
 	// is clearly worth less.
 	youthMargin = 1.1
@@ -45,7 +45,7 @@ type adaptive struct {
 	now       tick
 	turn      tick // ticks in a pool turn
 	nextLearn tick
-	idleness  int // offers less own accesses, from 0 to twice idleAfter
+	idleness  int // peers' questions less own accesses, from 0 to twice idleAfter
 	// Each tick samples one frame and one ghost, to measure where time is spent.
 	frameHand, ghostHand int
 }
@@ -55,6 +55,7 @@ type resident struct {
 	usage
 	role     role
 	class    class
+	dirty    bool // as the pool last said; the role may be stale meanwhile
 	busy     bool // its extent was busy at its last use here
 	arriving bool // the access that brought it is still to come, and is no hit
 }
@@ -75,7 +76,7 @@ func newAdaptive(frames int) Policy {
 func (a *adaptive) Admit(f Frame, p Page) {
 	a.Remove(f)
 	a.pages = grown(a.pages, int(f)+1)
-	r := resident{id: p.ID, usage: usage{at: a.now}, role: last, arriving: !p.Guest}
+	r := resident{id: p.ID, usage: usage{at: a.now}, role: last, dirty: p.Dirty, arriving: !p.Guest}
 	switch {
 	case p.Dirty:
 		r.role = dirty
@@ -103,7 +104,9 @@ func (a *adaptive) Touch(f Frame) {
 	}
 	r.arriving = false
 	a.idleness = max(a.idleness-1, 0)
-	if r.role < second {
+	if r.dirty {
+		r.role = dirty
+	} else if r.role < second {
 		r.role = last
 	}
 	r.busy = a.extents.use(r.id, a.now, usageHalfLife*float32(a.turn))
@@ -154,7 +157,10 @@ func (a *adaptive) Received(f Frame, t Transfer) {
 }
 
 func (a *adaptive) SetDirty(f Frame, isDirty bool) {
-	if isDirty {
+	if !a.queues.has(f) {
+		return
+	}
+	if a.pages[f].dirty = isDirty; isDirty {
 		a.recast(f, dirty)
 	} else if a.is(f, dirty) {
 		a.recast(f, last)
@@ -182,14 +188,17 @@ func (a *adaptive) Custody(f Frame) Custody {
 	return Loose
 }
 
-func (a *adaptive) Welcomes() bool {
+func (a *adaptive) Room(most int) (room int) {
 	if a.idleness = min(a.idleness+1, 2*idleAfter); a.idleness >= idleAfter {
-		return true
+		return most
 	}
 	for f := range a.Victims {
-		return !a.is(f, dirty) && guestMargin*a.worth(f) < a.reuse.worth[guest][0]
+		if room == most || a.pages[f].dirty || guestMargin*a.worth(f) >= a.reuse.worth[guest][0] {
+			break
+		}
+		room++
 	}
-	return true
+	return room
 }
 
 func (a *adaptive) Remove(f Frame) {

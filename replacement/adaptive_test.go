@@ -125,7 +125,7 @@ func TestAdaptiveKeepsASecondCopyOfAVeryHotPage(t *testing.T) {
 	}
 }
 
-func TestOnlyAnIdleNodeWelcomesGuests(t *testing.T) {
+func TestOnlyAnIdleNodeHasRoomForGuests(t *testing.T) {
 	busy, idle, random := newPool(t, "adaptive", 256), newPool(t, "adaptive", 256), rand.New(rand.NewPCG(1, 1))
 	for id := range uint64(256) {
 		idle.access(id)
@@ -134,7 +134,7 @@ func TestOnlyAnIdleNodeWelcomesGuests(t *testing.T) {
 	for i := range uint64(20_000) {
 		busy.access(random.Uint64N(256))
 		for _, p := range []*pool{busy, idle} {
-			if i%10 == 0 && len(p.pages) == p.size && p.Welcomes() {
+			if i%10 == 0 && len(p.pages) == p.size && p.Room(1) == 1 {
 				p.admit(Page{ID: 1000 + i, Guest: true})
 				taken[p]++
 			}

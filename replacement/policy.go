@@ -86,9 +86,9 @@ type Policy interface {
 	// Custody reports on the copy in f. A victim with custody is worth offering
 	// to a peer.
 	Custody(f Frame) Custody
-	// Welcomes records a peer's offer of a page, and reports whether to evict
-	// for it.
-	Welcomes() bool
+	// Room answers a peer that has last copies to pass on: it returns how many
+	// pages, up to most, are worth evicting for them.
+	Room(most int) int
 	// Victims yields every occupied frame, the best victim first. It changes
 	// nothing, and yield must not call a method that does.
 	Victims(yield func(Frame) bool)

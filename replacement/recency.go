@@ -100,7 +100,7 @@ func (r *recency) settle(f Frame, keep bool) {
 
 func (*recency) Outdate(Frame)         {}
 func (*recency) Custody(Frame) Custody { return NoCustody }
-func (*recency) Welcomes() bool        { return false }
+func (*recency) Room(int) int          { return 0 }
 
 func (r *recency) Victims(yield func(Frame) bool) {
 	for f := r.expendable.coldest(); f != none; f = r.expendable.hotter(f) {

@@ -15,14 +15,15 @@ func (m *Member) Deliver(payload []byte) {
 	if e.Generation != m.cfg.Generation {
 		return
 	}
-	if image, ok := e.Message.(*wire.Image); ok {
+	switch e.Message.(type) {
+	case *wire.Image, *wire.AskRoom, *wire.Room:
 		if s := m.seat.Load(); s != nil {
-			s.cache.Receive(image)
+			s.cache.Receive(e.Message)
 		}
-		return
-	}
-	if err := m.fromLeader(e); err != nil {
-		m.fail(err)
+	default:
+		if err := m.fromLeader(e); err != nil {
+			m.fail(err)
+		}
 	}
 }
 

@@ -20,9 +20,10 @@ const (
 	DirtyVictims
 	PagesSent
 	PagesReceived
-	HandOvers // ownership given to another node
-	Recalls   // leases recalled from this node
-	Rebuilds  // pages rebuilt from the logs
+	GuestsSent // victims passed to a peer with room; they count among PagesSent too
+	HandOvers  // ownership given to another node
+	Recalls    // leases recalled from this node
+	Rebuilds   // pages rebuilt from the logs
 	Commits
 	Aborts
 	UnknownCommits

@@ -120,12 +120,43 @@ type Image struct {
 	ForUpdate     bool
 	SenderOwns    bool
 	LocalToSender bool
+	PassesCustody bool // for the receiver's replacement policy
+	Guest         bool // nobody asked for it: it is the sender's victim
 }
 
 func (m *Image) Code(c *codec.Coder) {
 	c.Bytes(&m.Data)
 	codec.Int(c, &m.Settles)
-	c.Flags(&m.ForUpdate, &m.SenderOwns, &m.LocalToSender)
+	c.Flags(&m.ForUpdate, &m.SenderOwns, &m.LocalToSender, &m.PassesCustody, &m.Guest)
+}
+
+// AskRoom asks a peer how many guests it would take.
+type AskRoom struct {
+	From int
+}
+
+func (m *AskRoom) Code(c *codec.Coder) { codec.Below(c, &m.From, volume.MaxSlots) }
+
+// Room answers AskRoom.
+type Room struct {
+	From  int
+	Pages int
+}
+
+func (m *Room) Code(c *codec.Coder) {
+	codec.Below(c, &m.From, volume.MaxSlots)
+	codec.Int(c, &m.Pages)
+}
+
+// Passed says that a member has sent a version to a peer as a guest.
+type Passed struct {
+	PageVersion
+	To int
+}
+
+func (m *Passed) Code(c *codec.Coder) {
+	m.PageVersion.Code(c)
+	codec.Below(c, &m.To, volume.MaxSlots)
 }
 
 // Have says that a member caches a version, and which token that settles.

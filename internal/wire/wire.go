@@ -54,10 +54,12 @@ var (
 	toGLM = []Message{
 		&Join{}, &Report{}, &Heartbeat{}, &Lock{}, &Unlock{}, &Recalled{}, &Fetch{}, &Claim{}, &Yield{},
 		&Have{}, &Miss{}, &Drop{}, &Clean{}, &Waits{}, &Recovered{}, &Settled{}, &Drained{}, &AskOutcome{}, &Flushed{},
+		&Passed{},
 	}
 	toMember = []Message{
 		&Welcome{}, &Refused{}, &Lead{}, &Expelled{}, &View{}, &Renew{}, &Grant{}, &Supply{}, &Recall{}, &Ship{},
 		&Surrender{}, &Owned{}, &Moved{}, &Queued{}, &Abort{}, &Flush{}, &Cleaned{}, &Recover{}, &Outcome{}, &Image{},
+		&AskRoom{}, &Room{},
 	}
 )
 

@@ -95,6 +95,8 @@ func (l *Leader) Receive(e *wire.Envelope) {
 		l.fetch(from, m)
 	case *wire.Have:
 		l.have(from, m)
+	case *wire.Passed:
+		l.passed(from, m)
 	case *wire.Miss:
 		l.miss(from, m)
 	case *wire.Claim:

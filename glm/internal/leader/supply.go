@@ -62,3 +62,13 @@ func (l *Leader) have(slot int, m *wire.Have) {
 	l.noteCopy(p, slot, m.Version.LSN >= p.version.LSN)
 	l.advance(p)
 }
+
+// passed lists a guest's host before its sender drops the page, which would
+// otherwise take all knowledge of its version with it (C8).
+func (l *Leader) passed(slot int, m *wire.Passed) {
+	p := l.page(m.Page)
+	if l.raise(p, slot, m.LSN); m.LSN == p.version.LSN && l.dir.In(wire.Live).Has(m.To) {
+		l.setCopies(p, p.copies|wire.Only(m.To))
+	}
+	l.advance(p)
+}
