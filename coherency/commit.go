@@ -75,7 +75,7 @@ func (t *Txn) tryCommit(writes []Write, patience time.Duration) (volume.Position
 	defer c.pinnable.Release(len(writes))
 	room, err := c.cfg.Log.Reserve(t.ctx, len(writes)*c.maxChangeSize())
 	if err != nil {
-		return 0, cmp.Or(c.err(), err)
+		return 0, err
 	}
 	defer c.cfg.Log.Cancel(&room)
 	defer t.unpinAll()

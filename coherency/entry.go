@@ -3,6 +3,7 @@ package coherency
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/tarn-db/tarn/buffer"
@@ -181,6 +182,7 @@ func (c *Cache) sleep(ctx context.Context, e *entry, bell sched.Bell, limit time
 	s.Unlock()
 	err := c.rt.Wait(ctx, bell, limit)
 	s.Lock()
+	e.sleepers = slices.DeleteFunc(e.sleepers, func(b sched.Bell) bool { return b == bell })
 	if err != nil && !errors.Is(err, sched.ErrTimeout) {
 		return err
 	}

@@ -64,7 +64,8 @@ type Txn struct {
 // Begin starts an attempt. A retry passes the same id, and so keeps its age.
 func (c *Cache) Begin(ctx context.Context, id lock.Txn) *Txn {
 	t := c.txns.Get().(*Txn)
-	t.ctx, t.id, t.met = ctx, id, false
+	t.ctx, t.id = ctx, id
+	t.bell.Silence()
 	return t
 }
 

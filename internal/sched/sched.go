@@ -49,6 +49,14 @@ func (b Bell) Ring() {
 	}
 }
 
+// Silence forgets a ring that nobody has heard.
+func (b Bell) Silence() {
+	select {
+	case <-b:
+	default:
+	}
+}
+
 // Change wakes all tasks that wait for some state to change. The mutex of that
 // state guards it.
 type Change struct{ next chan struct{} }

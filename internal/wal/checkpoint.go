@@ -48,10 +48,7 @@ func (l *Log) Truncate(ctx context.Context, at volume.Position) error {
 	defer l.mu.Unlock()
 	l.space.Release(int(at - l.start))
 	l.start = at
-	select {
-	case <-l.due: // rung for the space just freed
-	default:
-	}
+	l.due.Silence() // it rang for the space just freed
 	l.ringIfDue()
 	return nil
 }

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/tarn-db/tarn/internal/device"
+	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/sched"
 	"github.com/tarn-db/tarn/internal/stats"
@@ -131,7 +132,7 @@ func (l *Log) ForceAll(ctx context.Context) error {
 // Run flushes groups until ctx ends or a flush fails. A failure is final (L4).
 func (l *Log) Run(ctx context.Context) error {
 	err := l.flushGroups(ctx)
-	l.space.Close(err)
+	l.space.Close(fmt.Errorf("%w: %w", errs.ErrUnavailable, err))
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.failure = err

@@ -149,6 +149,7 @@ func (d *Directory) exile(pages []wire.Exile) bool {
 		}
 		d.Exiles[e.Page] = &e
 	}
+	d.liftThreats() // a slot may have come free since the steward was given its job
 	return true
 }
 
@@ -178,8 +179,15 @@ func (d *Directory) settle(s wire.Settled) {
 	}
 	if d.Slots[slot].State = wire.Quarantined; s.Drained {
 		d.Slots[slot] = wire.Slot{}
-		for _, e := range d.Exiles {
-			e.Threats = slices.DeleteFunc(slices.Clone(e.Threats), func(i volume.Incarnation) bool { return i == s.Incarnation })
-		}
+		d.liftThreats()
+	}
+}
+
+func (d *Directory) liftThreats() {
+	for _, e := range d.Exiles {
+		e.Threats = slices.DeleteFunc(slices.Clone(e.Threats), func(i volume.Incarnation) bool {
+			_, present := d.SlotOf(i)
+			return !present
+		})
 	}
 }
