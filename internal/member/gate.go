@@ -1,15 +1,16 @@
 package member
 
 import (
-	"errors"
+	"fmt"
 	"sync"
 	"time"
 
 	"github.com/tarn-db/tarn/internal/device"
+	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/sched"
 )
 
-var errGateClosed = errors.New("the member has ended")
+var errGateClosed = fmt.Errorf("%w: this node has let go of the volume", errs.ErrUnavailable)
 
 // gate is a member's way to the device. It knows when the member's I/O has
 // drained (F5), and how long the oldest has been waiting.

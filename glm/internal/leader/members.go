@@ -36,7 +36,7 @@ type member struct {
 
 func (l *Leader) join(id wire.Identity) {
 	if l.dir.Joined(id) {
-		l.tell(id.Addr, 0, &wire.Welcome{View: *l.view(-1)})
+		l.tell(id.Addr, 0, &wire.Welcome{View: *l.view()})
 		return
 	}
 	if err := l.dir.Admit(id); err != nil {
@@ -134,7 +134,9 @@ func (l *Leader) membersChanged() {
 	if !changed {
 		return
 	}
-	l.broadcastView()
+	for slot := range l.dir.In(wire.Live).All() {
+		l.sendView(slot)
+	}
 	for slot := range joined.All() {
 		l.join(l.members[slot].Identity)
 	}
@@ -162,12 +164,16 @@ func (l *Leader) dropMembers(expelled, recovered wire.SlotSet) {
 	l.advanceAll(touched)
 }
 
-func (l *Leader) view(to int) *wire.View {
-	v := &wire.View{Leader: l.Addr, Settings: l.dir.Settings, Slots: l.dir.Slots, Steward: l.dir.Steward, Exiles: len(l.dir.Exiles)}
-	if to >= 0 && l.members[to].Incarnation == l.dir.Steward {
+func (l *Leader) view() *wire.View {
+	return &wire.View{Leader: l.Addr, Settings: l.dir.Settings, Slots: l.dir.Slots, Steward: l.dir.Steward, Exiles: len(l.dir.Exiles)}
+}
+
+func (l *Leader) sendView(slot int) {
+	v, m := l.view(), &l.members[slot]
+	if m.session.exiles = v.Exiles; m.Incarnation == v.Steward {
 		v.Homeward = l.homeward()
 	}
-	return v
+	l.send(slot, v)
 }
 
 func (l *Leader) homeward() []page.ID {
@@ -177,16 +183,11 @@ func (l *Leader) homeward() []page.ID {
 	return pages[:min(len(pages), maxHomeward)]
 }
 
-func (l *Leader) broadcastView() {
-	l.exilesShown = len(l.dir.Exiles)
-	for slot := range l.dir.In(wire.Live).All() {
-		l.send(slot, l.view(slot))
-	}
-}
-
 func (l *Leader) watchExiles() {
-	if l.ticks%exileTicks == 0 && l.exilesShown != len(l.dir.Exiles) {
-		l.broadcastView()
+	for slot := range l.dir.In(wire.Live).All() {
+		if l.ticks%exileTicks == 0 && l.members[slot].session.exiles != len(l.dir.Exiles) {
+			l.sendView(slot)
+		}
 	}
 }
 

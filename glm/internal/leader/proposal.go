@@ -31,9 +31,8 @@ type proposal struct {
 	recovered *wire.Recovered
 	urgent    bool // somebody waits for the next entry
 
-	hintsDue    int // how many of hints to send without waiting for more
-	hintsSwept  bool
-	exilesShown int
+	hintsDue   int // how many of hints to send without waiting for more
+	hintsSwept bool
 
 	// Of the entry in flight.
 	renewals []renewal

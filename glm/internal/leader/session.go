@@ -15,6 +15,7 @@ type session struct {
 	seen           uint64 // by the member, as of its last heartbeat
 	open           bool   // the report is complete
 	holdings       []wire.Holding
+	exiles         int            // in the last view sent
 	attempt        volume.Attempt // last given to this member as steward
 }
 
@@ -75,7 +76,7 @@ func (l *Leader) report(slot int, r *wire.Report) {
 	}
 	holdings := m.session.holdings
 	m.session.open, m.session.holdings, m.heard = true, nil, true
-	l.send(slot, l.view(slot))
+	l.sendView(slot)
 
 	var touched []*pageState
 	if m.hasState {
