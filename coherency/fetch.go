@@ -31,7 +31,7 @@ func (c *Cache) supplied(e *entry, s *wire.Supply) {
 	case e.current():
 	case s.Source == wire.FromPeer:
 		e.asked = c.rt.Now()
-	case s.Source == wire.FromDisk && (e.users > 0 || len(e.locks) > 0):
+	case s.Source == wire.FromDisk && e.redo == nil && (e.users > 0 || len(e.locks) > 0):
 		c.startLoad(e, asDirected)
 	}
 }
@@ -43,7 +43,8 @@ func (c *Cache) announceCopy(e *entry, settles wire.Token) {
 
 // awaitImage waits until a held entry has a copy that the locks granted so far may use.
 func (c *Cache) awaitImage(ctx context.Context, e *entry, bell sched.Bell, patience time.Duration) error {
-	need, began := e.floor, c.rt.Now() // later grants must not keep this waiter chasing
+	// Later grants must not keep this waiter chasing, so what it needs is fixed once it is known.
+	need, known, began := e.floor, e.token == 0, c.rt.Now()
 	if e.users == 1 {
 		e.failure = nil // with nobody left to tell, try afresh
 	}
@@ -57,6 +58,9 @@ func (c *Cache) awaitImage(ctx context.Context, e *entry, bell sched.Bell, patie
 		c.pursue(e, now)
 		if err := c.sleep(ctx, e, bell, c.link.Timing.Retry/2); err != nil {
 			return err
+		}
+		if !known {
+			need, known = e.floor, e.token == 0
 		}
 	}
 	return nil

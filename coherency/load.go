@@ -69,19 +69,25 @@ func (c *Cache) loaded(e *entry, l load, image page.Image, err error) {
 	case l.kind == onSpec || e.current():
 	case l.kind == fromRedo:
 		e.redo = nil
-	case l.kind == fromLogs || !errors.Is(err, page.ErrDamaged):
-		e.failure = err
 	default:
-		e.mismatches++
-		e.damaged = e.damaged || !errors.Is(err, errTooOld)
-		switch {
-		case e.mismatches < maxMismatches && !e.dirty:
-			c.fetch(e, c.rt.Now())
-		case e.token == 0 || e.dirty:
-			c.startLoad(e, fromLogs)
-		default: // with no version to aim at, the logs could pass off an old one
-			e.failure = err
-		}
+		c.mismatched(e, l, err)
+	}
+}
+
+// mismatched turns to the peers, then to the logs, and at last gives up. A block that cannot be read counts as a damaged one.
+func (c *Cache) mismatched(e *entry, l load, err error) {
+	e.mismatches++
+	tooOld := errors.Is(err, errTooOld)
+	e.damaged = e.damaged || !tooOld && l.kind == asDirected
+	switch {
+	case l.kind == fromLogs && (errors.Is(err, page.ErrDamaged) || e.mismatches > 2*maxMismatches):
+		e.failure = err
+	case e.mismatches < maxMismatches && !e.dirty:
+		c.fetch(e, c.rt.Now())
+	case e.token == 0 || e.dirty || tooOld:
+		c.startLoad(e, fromLogs)
+	default: // with no version to aim at, the logs could pass off an old one
+		e.failure = err
 	}
 }
 

@@ -34,9 +34,9 @@ func (m *Member) fromLeader(e *wire.Envelope) error {
 	case m.life.Err() != nil:
 	case s == nil:
 		return m.beforeWelcome(e)
-	case e.Member != s.slot.Incarnation:
-	case e.Session == 0:
+	case e.Session == 0 && (e.Member == 0 || e.Member == s.slot.Incarnation):
 		return m.outsideSession(s, e)
+	case e.Member != s.slot.Incarnation:
 	default:
 		switch s.link.Accept(e) {
 		case link.Next:
@@ -66,6 +66,10 @@ func (m *Member) outsideSession(s *seat, e *wire.Envelope) error {
 	case *wire.Lead:
 		if e.Reign > reign || e.Reign == reign && message.Broken == session {
 			s.cache.Report(e.Reign, message.Addr)
+		}
+	case *wire.Welcome:
+		if i := m.slotIn(&message.View); i >= 0 && (i != s.slot.Index || message.View.Slots[i].State != wire.Live) {
+			return ErrExpelled
 		}
 	case *wire.Expelled:
 		if e.Reign >= reign { // an earlier leader may never have heard of this member

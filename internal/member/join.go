@@ -36,11 +36,15 @@ func Genesis(v *volume.Volume, settings wire.Settings) (wire.Genesis, error) {
 	return g, nil
 }
 
+// join asks for a slot, and goes on asking whenever the member does not serve:
+// it may have been expelled by a leader that it has never heard of.
 func (m *Member) join() {
 	request := &wire.Envelope{Generation: m.cfg.Generation, Message: &wire.Join{Identity: m.cfg.Self}}
-	for pause := m.cfg.Timing.Tick / 4; m.seat.Load() == nil; pause = min(2*pause, m.cfg.Timing.Retry) {
-		for _, addr := range m.cfg.Seeds() {
-			request.Send(m.cfg.Transport, addr)
+	for pause := m.cfg.Timing.Tick / 4; ; pause = min(2*pause, m.cfg.Timing.Retry) {
+		if s := m.seat.Load(); s == nil || !s.link.Serving() && !s.released.Load() {
+			for _, addr := range m.cfg.Seeds() {
+				request.Send(m.cfg.Transport, addr)
+			}
 		}
 		if !sched.Sleep(m.life, m.rt, pause) {
 			return
@@ -48,10 +52,14 @@ func (m *Member) join() {
 	}
 }
 
+func (m *Member) slotIn(view *wire.View) int {
+	return slices.IndexFunc(view.Slots, func(s wire.Slot) bool { return s.State != wire.Free && s.Holder == m.cfg.Self.Holder })
+}
+
 // welcomed takes the seat that a view shows to be this member's.
 func (m *Member) welcomed(reign wire.Reign, view *wire.View) error {
 	cfg := m.cfg
-	index := slices.IndexFunc(view.Slots, func(s wire.Slot) bool { return s.State != wire.Free && s.Holder == cfg.Self.Holder })
+	index := m.slotIn(view)
 	if index < 0 || index >= m.volume.Geometry.Slots {
 		return nil
 	}

@@ -57,6 +57,7 @@ func (m *Member) release(ctx context.Context, s *seat) error {
 	if err := s.writers.Stop(ctx, errLeaving); err != nil {
 		return err
 	}
+	s.released.Store(true)
 	s.link.End(fmt.Errorf("%w: %w", errs.ErrUnavailable, errLeaving))
 	// Peers find a running cluster by its pulses, so the last one says that this member is gone.
 	if err := m.volume.WritePulse(s.slot.Index, volume.Pulse{Incarnation: s.slot.Incarnation, Holder: m.cfg.Self.Holder}); err != nil {

@@ -98,6 +98,8 @@ type seat struct {
 	steward *steward
 	beat    sched.Bell // asks for a heartbeat now
 
+	released atomic.Bool // it has given its slot back
+
 	writers    *sched.Group // the tasks that write to the volume
 	checkpoint *sched.Semaphore
 }
