@@ -122,8 +122,7 @@ func (c *Cache) rebuild(l load, image page.Image) (err error) {
 		}
 	}
 	redo := *l.redo
-	blocks := []volume.Block{l.place.Former, l.place.Block, c.cfg.Slot.Volume.Geometry.Home(l.id)}
-	blocks = slices.Compact(slices.DeleteFunc(blocks, func(b volume.Block) bool { return b == volume.NoBlock }))
+	blocks := slices.Compact([]volume.Block{l.place.Block, c.cfg.Slot.Volume.Geometry.Home(l.id)})
 	for i, b := range blocks {
 		if err = c.readBlock(l.id, b, image); err != nil && !errors.Is(err, page.ErrDamaged) {
 			return err

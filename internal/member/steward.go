@@ -55,8 +55,17 @@ func (s *steward) each(ctx context.Context, bell sched.Bell, step func(*wire.Vie
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
-		if err := step(s.link.View()); err != nil {
-			return err
+		err := step(s.link.View())
+		if !errors.Is(err, wal.ErrDamaged) {
+			if err != nil {
+				return err
+			}
+			continue
+		}
+		// Another steward would fare no better, and to skip the damage would lose commits.
+		s.cfg.Logger.Error("recovery is stuck and its pages stay blocked; if this lasts, restore a backup", "error", err)
+		if !sched.Sleep(ctx, s.cfg.Runtime, s.cfg.Timing.Silence) {
+			return context.Cause(ctx)
 		}
 	}
 }
@@ -74,6 +83,7 @@ func (s *steward) recoverDead(ctx context.Context) error {
 		began := s.cfg.Runtime.Now()
 		result, redos, err := recovery.Recover(s.slot, job)
 		if err != nil {
+			s.job.CompareAndSwap(nil, job)
 			return fmt.Errorf("recovering: %w", err)
 		}
 		s.cache.Inherit(redos)
@@ -102,8 +112,10 @@ func (s *steward) reportIfDead(slot wire.Slot) bool {
 func (s *steward) settleSealed(ctx context.Context) error {
 	return s.each(ctx, s.toSettle, func(view *wire.View) error {
 		for index, slot := range view.Slots {
-			if view.Steward == s.slot.Incarnation && (slot.State == wire.Sealed || slot.State == wire.Quarantined && slot.Drained) {
-				if err := s.settle(ctx, index, slot); err != nil {
+			// Its double-write area is what tells a torn home from a rotten one, so the slot outlasts its exiles.
+			free := slot.Drained && !view.Exiling.Has(index)
+			if view.Steward == s.slot.Incarnation && (slot.State == wire.Sealed || slot.State == wire.Quarantined && free) {
+				if err := s.settle(ctx, index, slot, free); err != nil {
 					return fmt.Errorf("settling slot %d: %w", index, err)
 				}
 			}
@@ -112,7 +124,7 @@ func (s *steward) settleSealed(ctx context.Context) error {
 	})
 }
 
-func (s *steward) settle(ctx context.Context, index int, slot wire.Slot) error {
+func (s *steward) settle(ctx context.Context, index int, slot wire.Slot, free bool) error {
 	states, err := s.slot.Volume.Survey()
 	if err != nil {
 		return err
@@ -127,7 +139,7 @@ func (s *steward) settle(ctx context.Context, index int, slot wire.Slot) error {
 			return err
 		}
 		// The volume learns first, so that a cold start never knows less than Raft did.
-		state.Settled, state.Drained = true, slot.Drained
+		state.Settled, state.Drained = true, free
 		if err := s.slot.WriteSeals(state.Seal); err != nil {
 			return err
 		}

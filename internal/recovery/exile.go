@@ -13,10 +13,10 @@ import (
 type exiles map[page.ID]*wire.Exile
 
 // formerExiles returns the orphans that were in spares already, and adds those images to their redo.
-func formerExiles(v *volume.Volume, job *wire.Recover, redos Redos) (exiles, error) {
+func formerExiles(v *volume.Volume, job *wire.Recover, redos Redos, batches map[int]*volume.Batch) (exiles, error) {
 	found := exiles{}
 	if job.Cold {
-		places, err := gatherSpares(v, redos)
+		places, err := gatherSpares(v, redos, batches)
 		for id, b := range places {
 			found[id] = &wire.Exile{Page: id, Block: b, Held: []volume.Block{b}}
 		}
@@ -42,12 +42,18 @@ func formerExiles(v *volume.Volume, job *wire.Recover, redos Redos) (exiles, err
 func (es exiles) escape(g volume.Geometry, slots []wire.Slot, batches map[int]*volume.Batch, orphaned func(page.ID) bool) {
 	threatened := map[volume.Block]bool{}
 	for slot, s := range slots {
-		if s.State != wire.Dead || s.Drained || batches[slot] == nil {
+		if s.State != wire.Dead || batches[slot] == nil {
 			continue
 		}
 		for _, t := range batches[slot].Targets {
 			if !orphaned(t.Page) {
 				continue // it was handed on, so its write had ended
+			}
+			if s.Drained {
+				if e := es[t.Page]; e != nil { // the batch must stay, to explain a torn home
+					e.Threats = append(e.Threats, s.Incarnation)
+				}
+				continue
 			}
 			if es[t.Page] == nil {
 				es[t.Page] = &wire.Exile{Page: t.Page}

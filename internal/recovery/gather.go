@@ -75,7 +75,12 @@ func Rebuild(v *volume.Volume, id page.ID) (*wal.Redo, error) {
 	if err != nil {
 		return nil, err
 	}
-	return redos.of(id), nil
+	return redos.of(id), eachSpare(v, func(_ volume.Block, image page.Image) error {
+		if image.ID() == id {
+			redos[id].Offer(image)
+		}
+		return nil
+	})
 }
 
 // readIntact reads a block, and reports whether it is a version of the page.
@@ -87,30 +92,46 @@ func readIntact(v *volume.Volume, id page.ID, b volume.Block, image page.Image) 
 	return err == nil, err
 }
 
-// gatherSpares finds the pages whose newest image is in a spare, with no table of relocations (F9).
-func gatherSpares(v *volume.Volume, redos Redos) (map[page.ID]volume.Block, error) {
-	g, home := v.Geometry, v.NewImage()
-	places, newest := map[page.ID]volume.Block{}, map[page.ID]page.LSN{}
+// eachSpare visits the intact images in the spare blocks.
+func eachSpare(v *volume.Volume, visit func(volume.Block, page.Image) error) error {
+	g := v.Geometry
 	buf := device.Buffer(g.Batch * g.PageSize)
 	for first := volume.Block(1); g.IsSpare(first); first += volume.Block(g.Batch) {
 		if err := v.Device().Read(buf, g.Offset(first)); err != nil {
-			return nil, err
+			return err
 		}
 		for i := range g.Batch {
-			image := page.Image(buf[i*g.PageSize:][:g.PageSize])
-			id := image.ID()
-			if _, seen := places[id]; !holds(image, id) || id >= v.PageCount() || seen && image.LSN() <= newest[id] {
-				continue
-			}
-			intact, err := readIntact(v, id, g.Home(id), home)
-			if err != nil {
-				return nil, err
-			}
-			if !intact || home.LSN() < image.LSN() {
-				places[id], newest[id] = first+volume.Block(i), image.LSN()
-				redos.of(id).Offer(image)
+			if image := page.Image(buf[i*g.PageSize:][:g.PageSize]); holds(image, image.ID()) && image.ID() < v.PageCount() {
+				if err := visit(first+volume.Block(i), image); err != nil {
+					return err
+				}
 			}
 		}
 	}
-	return places, nil
+	return nil
+}
+
+// gatherSpares finds the pages whose newest image is in a spare, with no table
+// of relocations (F9). A spare keeps its image after the page has gone home,
+// so it stands in for a damaged home only if some batch explains the damage.
+func gatherSpares(v *volume.Volume, redos Redos, batches map[int]*volume.Batch) (map[page.ID]volume.Block, error) {
+	torn := map[volume.Block]bool{}
+	for _, batch := range batches {
+		for _, t := range batch.Targets {
+			torn[t.Block] = true
+		}
+	}
+	places, newest, home := map[page.ID]volume.Block{}, map[page.ID]page.LSN{}, v.NewImage()
+	return places, eachSpare(v, func(b volume.Block, image page.Image) error {
+		id := image.ID()
+		if lsn, seen := newest[id]; seen && image.LSN() <= lsn {
+			return nil
+		}
+		intact, err := readIntact(v, id, v.Geometry.Home(id), home)
+		if intact && home.LSN() < image.LSN() || !intact && torn[v.Geometry.Home(id)] {
+			places[id], newest[id] = b, image.LSN()
+			redos.of(id).Offer(image)
+		}
+		return err
+	})
 }

@@ -13,10 +13,10 @@ import (
 
 // Snapshot shows a volume that no node is using as a cold start would leave it.
 type Snapshot struct {
-	v      *volume.Volume
-	slots  []volume.SlotState
-	redos  Redos
-	spares map[page.ID]volume.Block
+	v       *volume.Volume
+	slots   []volume.SlotState
+	redos   Redos
+	batches map[int]*volume.Batch
 }
 
 // Offline reads all logs, double-write areas and spares. It writes nothing.
@@ -34,10 +34,10 @@ func Offline(v *volume.Volume) (*Snapshot, error) {
 		}
 	}
 	s := &Snapshot{v: v, slots: slots}
-	if s.redos, _, err = gather(v, slots, everyPage); err != nil {
+	if s.redos, s.batches, err = gather(v, slots, everyPage); err != nil {
 		return nil, err
 	}
-	s.spares, err = gatherSpares(v, s.redos)
+	_, err = gatherSpares(v, s.redos, s.batches)
 	return s, err
 }
 
@@ -66,19 +66,12 @@ func Repair(v *volume.Volume) error {
 	if err != nil {
 		return err
 	}
-	// Unused spares stand in for a double-write area: a cold start looks there too.
-	var scratch []volume.Block
-	inUse := slices.Sorted(maps.Values(s.spares))
-	for b := volume.Block(1); v.Geometry.IsSpare(b); b++ {
-		if _, used := slices.BinarySearch(inUse, b); !used {
-			scratch = append(scratch, b)
-		}
+	if err := s.mendTornBlocks(); err != nil {
+		return err
 	}
-	if len(scratch) == 0 {
-		return errors.New("every spare block is in use")
-	}
-	for pages := range slices.Chunk(slices.Sorted(maps.Keys(s.redos)), len(scratch)) {
-		if err := s.writeHome(pages, scratch); err != nil {
+	// That has freed the double-write areas, so borrow one that a cold start would heed.
+	if i := slices.IndexFunc(s.slots, func(slot volume.SlotState) bool { return !slot.Free() && !slot.Settled }); i >= 0 {
+		if err := s.writeHome(s.slots[i]); err != nil {
 			return err
 		}
 	}
@@ -90,27 +83,40 @@ func Repair(v *volume.Volume) error {
 	return err
 }
 
-func (s *Snapshot) writeHome(pages []page.ID, scratch []volume.Block) error {
-	dev, g := s.v.Device(), s.v.Geometry
-	images := make([]page.Image, len(pages))
-	for i, id := range pages {
-		image, err := s.Page(id)
-		if err != nil {
-			return err
-		}
-		image.Stamp(id)
-		if err := dev.Write(image, g.Offset(scratch[i])); err != nil {
-			return err
-		}
-		images[i] = image
-	}
-	if err := dev.Sync(); err != nil {
-		return err
-	}
-	for i, id := range pages {
-		if err := dev.Write(images[i], g.Offset(g.Home(id))); err != nil {
-			return err
+// mendTornBlocks finishes the batches that were cut short.
+func (s *Snapshot) mendTornBlocks() error {
+	v, block := s.v, s.v.NewImage()
+	for _, slot := range slices.Sorted(maps.Keys(s.batches)) {
+		batch := s.batches[slot]
+		for i, t := range batch.Targets {
+			if err := v.Device().Read(block, v.Geometry.Offset(t.Block)); err != nil {
+				return err
+			}
+			if block.Verify(block.ID()) != nil && holds(batch.Image(i), t.Page) {
+				if err := v.Device().Write(batch.Image(i), v.Geometry.Offset(t.Block)); err != nil {
+					return err
+				}
+			}
 		}
 	}
-	return dev.Sync()
+	return v.Device().Sync()
+}
+
+func (s *Snapshot) writeHome(through volume.SlotState) error {
+	batch := s.v.NewBatch()
+	for pages := range slices.Chunk(slices.Sorted(maps.Keys(s.redos)), s.v.Geometry.Batch) {
+		batch.Targets = batch.Targets[:0]
+		for i, id := range pages {
+			image, err := s.Page(id)
+			if err != nil {
+				return err
+			}
+			copy(batch.Image(i), image)
+			batch.Targets = append(batch.Targets, volume.Target{Page: id, Block: s.v.Geometry.Home(id)})
+		}
+		if err := s.v.WriteBatchOfDead(through, batch); err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -38,7 +38,7 @@ func Recover(own *volume.Slot, job *wire.Recover) (*wire.Recovered, Redos, error
 	if err != nil {
 		return nil, nil, err
 	}
-	exiles, err := formerExiles(v, job, redos)
+	exiles, err := formerExiles(v, job, redos, batches)
 	if err != nil {
 		return nil, nil, err
 	}

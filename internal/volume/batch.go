@@ -52,23 +52,35 @@ func (b *Batch) images(from, to int) []byte {
 // WriteBatch writes pages so that neither a crash nor a pause can harm them
 // (F2). The caller writes one batch at a time.
 func (s *Slot) WriteBatch(rt sched.Runtime, b *Batch) error {
-	dev := s.Volume.dev
+	return b.write(s.Volume.dev, s.Index, s.Incarnation, s.CheckFence, func(n int, write func(int) error) error {
+		return sched.Each(rt, n, writeDepth, write)
+	})
+}
+
+// WriteBatchOfDead writes pages through the area of a process that has ended, on a volume that nobody else uses.
+func (v *Volume) WriteBatchOfDead(s SlotState, b *Batch) error {
+	return b.write(v.dev, s.Slot, s.Incarnation, func() error { return nil }, func(n int, write func(int) error) error {
+		return sched.Each(sched.System{}, n, 1, write)
+	})
+}
+
+func (b *Batch) write(dev device.Device, slot int, by Incarnation, checkFence func() error, each func(int, func(int) error) error) error {
 	for i, t := range b.Targets {
 		b.Image(i).Stamp(t.Page)
 	}
-	b.incarnation = s.Incarnation
+	b.incarnation = by
 	encodeRecord(b.buf, batchKind, b)
-	if err := dev.Write(b.buf[:sector+len(b.Targets)*b.geometry.PageSize], b.geometry.BatchOffset(s.Index)); err != nil {
+	if err := dev.Write(b.buf[:sector+len(b.Targets)*b.geometry.PageSize], b.geometry.BatchOffset(slot)); err != nil {
 		return err
 	}
 	if err := dev.Sync(); err != nil {
 		return err
 	}
-	if err := s.CheckFence(); err != nil {
+	if err := checkFence(); err != nil {
 		return err
 	}
 	runs := b.runs()
-	if err := sched.Each(rt, len(runs)-1, writeDepth, func(i int) error {
+	if err := each(len(runs)-1, func(i int) error {
 		return dev.Write(b.images(runs[i], runs[i+1]), b.geometry.Offset(b.Targets[runs[i]].Block))
 	}); err != nil {
 		return err

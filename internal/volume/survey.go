@@ -86,11 +86,10 @@ func (s *SlotState) merge(seal Seal) {
 	}
 }
 
-// CheckpointOf returns where incarnation i's log begins now. It reports false
-// if the slot holds no log of i's.
-func (v *Volume) CheckpointOf(slot int, i Incarnation) (Position, bool, error) {
+// Checkpoint returns who wrote a slot's header last, and where that member's log begins.
+func (v *Volume) Checkpoint(slot int) (Incarnation, Position, error) {
 	h, err := v.readHeader(slot)
-	return h.checkpoint, h.incarnation == i, err
+	return h.incarnation, h.checkpoint, err
 }
 
 // headerReads is how often a header is read before it counts as damaged: one
@@ -103,16 +102,18 @@ func (v *Volume) readHeader(slot int) (header, error) {
 		if err != nil {
 			return header{}, err
 		}
-		var newest header
-		for _, buf := range copies {
-			var h header
-			if _, err := decodeRecord(buf, headerKind, &h); err != nil {
+		var both [2]header
+		for i, buf := range copies {
+			if _, err := decodeRecord(buf, headerKind, &both[i]); err != nil {
 				return header{}, err
 			}
-			if h.sequence > newest.sequence {
-				newest = h
-			}
 		}
+		newest := both[0]
+		if both[1].sequence > newest.sequence {
+			newest = both[1]
+		}
+		// Until the second copy has landed, its writer is not done with the slot.
+		newest.released = newest.released && both[1].released
 		if neverWritten := page.Image(copies[1]).Blank(); newest.sequence > 0 || neverWritten {
 			return newest, nil
 		}

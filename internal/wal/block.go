@@ -50,11 +50,15 @@ func (b block) encode(buf []byte) {
 	le.PutUint32(buf, page.Checksum(buf[4:end]))
 }
 
+func positionOf(buf []byte) volume.Position {
+	return volume.Position(binary.LittleEndian.Uint64(buf[16:]))
+}
+
 // decodeBlock reports whether buf holds the block that incarnation i wrote at position p.
 func decodeBlock(buf []byte, i volume.Incarnation, p volume.Position) (b block, found bool, err error) {
 	le := binary.LittleEndian
 	end := blockHeaderSize + int(le.Uint16(buf[6:]))
-	if le.Uint64(buf[8:]) != uint64(i) || le.Uint64(buf[16:]) != uint64(p) ||
+	if le.Uint64(buf[8:]) != uint64(i) || positionOf(buf) != p ||
 		end > blockSize || le.Uint32(buf) != page.Checksum(buf[4:end]) {
 		return block{}, false, nil
 	}

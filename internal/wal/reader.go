@@ -1,8 +1,10 @@
 package wal
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/tarn-db/tarn/internal/device"
 	"github.com/tarn-db/tarn/internal/volume"
@@ -23,7 +25,7 @@ func Read(v *volume.Volume, slot volume.SlotState, visit func(Change)) (end volu
 	r.buf = device.Buffer(min(readAhead, r.ring.blocks) * blockSize)
 	suspected := false
 	for {
-		checkpoint, exists, err := v.CheckpointOf(slot.Slot, slot.Incarnation)
+		checkpoint, exists, err := r.checkpoint(v)
 		if err != nil || !exists {
 			return end, err
 		}
@@ -40,7 +42,7 @@ func Read(v *volume.Volume, slot volume.SlotState, visit func(Change)) (end volu
 		if err != nil {
 			return end, err
 		}
-		if checkpoint, exists, err = v.CheckpointOf(slot.Slot, slot.Incarnation); err != nil || !exists {
+		if checkpoint, exists, err = r.checkpoint(v); err != nil || !exists {
 			return end, err
 		}
 		switch {
@@ -64,6 +66,40 @@ type reader struct {
 	buf      []byte
 	first    volume.Position // of buf
 	buffered bool
+}
+
+// checkpoint returns where the log begins now, if the slot still holds it.
+func (r *reader) checkpoint(v *volume.Volume) (start volume.Position, exists bool, err error) {
+	writer, start, err := v.Checkpoint(r.slot.Slot)
+	if err != nil || writer >= r.slot.Incarnation {
+		return start, writer == r.slot.Incarnation, err
+	}
+	// Either the member never wrote its header, or an earlier claimant's landed
+	// late on top of it. Redo is idempotent, so the oldest group will do.
+	var starts []block
+	r.buffered = false
+	for first := 0; first < r.ring.blocks; first += len(r.buf) / blockSize {
+		if err := r.ring.transfer(r.dev.Read, r.buf, volume.Position(first)); err != nil {
+			return 0, false, err
+		}
+		for buf := range slices.Chunk(r.buf, blockSize) {
+			if b, found, _ := decodeBlock(buf, r.slot.Incarnation, positionOf(buf)); found && b.index == 0 {
+				starts = append(starts, b)
+			}
+		}
+	}
+	return oldestUnbroken(starts), len(starts) > 0, nil
+}
+
+// oldestUnbroken returns the first of the groups that lead, without a gap, to the last.
+func oldestUnbroken(starts []block) (start volume.Position) {
+	slices.SortFunc(starts, func(a, b block) int { return cmp.Compare(b.position, a.position) })
+	for i, b := range starts {
+		if i == 0 || b.position+volume.Position(b.count) == start {
+			start = b.position
+		}
+	}
+	return start
 }
 
 // scan visits whole groups, and returns the position after the last.

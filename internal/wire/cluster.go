@@ -99,6 +99,7 @@ type View struct {
 	Steward  volume.Incarnation // the member that recovers the dead
 	Exiles   int                // pages that live in spare blocks
 	Homeward []page.ID          // some of those that may go home; told to the steward only
+	Exiling  SlotSet            // the slots that they fled from; likewise
 }
 
 func (m *View) Code(c *codec.Coder) {
@@ -108,6 +109,7 @@ func (m *View) Code(c *codec.Coder) {
 	codec.Int(c, &m.Steward)
 	codec.Int(c, &m.Exiles)
 	codec.Ints(c, &m.Homeward)
+	codec.Int(c, &m.Exiling)
 }
 
 // SlotSet is a set of slots.

@@ -114,7 +114,7 @@ func (d *Directory) move(m Move) {
 		switch {
 		case exile.Homing && !m.Dirty: // it has been written since it was told to go home
 			delete(d.Exiles, m.Page)
-		case len(exile.Threats) == 0 && m.To != 0:
+		case m.To != 0 && d.MayGoHome(exile):
 			exile.Homing, m.Dirty = true, true
 		}
 	}

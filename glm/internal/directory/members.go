@@ -149,7 +149,6 @@ func (d *Directory) exile(pages []wire.Exile) bool {
 		}
 		d.Exiles[e.Page] = &e
 	}
-	d.liftThreats() // a slot may have come free since the steward was given its job
 	return true
 }
 
@@ -179,15 +178,25 @@ func (d *Directory) settle(s wire.Settled) {
 	}
 	if d.Slots[slot].State = wire.Quarantined; s.Drained {
 		d.Slots[slot] = wire.Slot{}
-		d.liftThreats()
 	}
 }
 
-func (d *Directory) liftThreats() {
+// MayGoHome reports whether all who threatened an exile have been settled and have drained (F5).
+func (d *Directory) MayGoHome(e *wire.Exile) bool {
+	return !slices.ContainsFunc(e.Threats, func(i volume.Incarnation) bool {
+		slot, present := d.SlotOf(i)
+		return present && (d.Slots[slot].State != wire.Quarantined || !d.Slots[slot].Drained)
+	})
+}
+
+// Exiling returns the slots that have driven a page from its home, until it is back.
+func (d *Directory) Exiling() (slots wire.SlotSet) {
 	for _, e := range d.Exiles {
-		e.Threats = slices.DeleteFunc(slices.Clone(e.Threats), func(i volume.Incarnation) bool {
-			_, present := d.SlotOf(i)
-			return !present
-		})
+		for _, i := range e.Threats {
+			if slot, present := d.SlotOf(i); present {
+				slots |= wire.Only(slot)
+			}
+		}
 	}
+	return slots
 }

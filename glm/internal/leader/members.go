@@ -171,14 +171,14 @@ func (l *Leader) view() *wire.View {
 func (l *Leader) sendView(slot int) {
 	v, m := l.view(), &l.members[slot]
 	if m.session.exiles = v.Exiles; m.Incarnation == v.Steward {
-		v.Homeward = l.homeward()
+		v.Homeward, v.Exiling = l.homeward(), l.dir.Exiling()
 	}
 	l.send(slot, v)
 }
 
 func (l *Leader) homeward() []page.ID {
 	pages := slices.DeleteFunc(slices.Sorted(maps.Keys(l.dir.Exiles)), func(id page.ID) bool {
-		return len(l.dir.Exiles[id].Threats) > 0
+		return !l.dir.MayGoHome(l.dir.Exiles[id])
 	})
 	return pages[:min(len(pages), maxHomeward)]
 }
