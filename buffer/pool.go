@@ -24,7 +24,7 @@ import (
 
 // Limits on the number of frames. A Report of the largest pool must fit in a peer's send queue.
 const (
-	minFrames = 4
+	MinFrames = 4
 	maxFrames = 1 << 23
 )
 
@@ -57,6 +57,7 @@ type Pool struct {
 	frames     []*Frame
 	free       []*Frame
 	size       int // the frames that may be in use; fewer than len(frames) after shrinking
+	dirty      int
 	policy     replacement.Policy
 	policyName string
 	victim     *Frame
@@ -92,8 +93,8 @@ func (p *Pool) Close() (err error) {
 // Resize sets the number of frames. After shrinking, evict while Use shows too many.
 func (p *Pool) Resize(frames int) error {
 	switch {
-	case frames < minFrames:
-		return fmt.Errorf("%w: it has %d frames of %d bytes, and needs at least %d", errs.ErrPoolTooSmall, frames, p.pageSize, minFrames)
+	case frames < MinFrames:
+		return fmt.Errorf("%w: it has %d frames of %d bytes, and needs at least %d", errs.ErrPoolTooSmall, frames, p.pageSize, MinFrames)
 	case frames > maxFrames:
 		return fmt.Errorf("%w: a pool has at most %d frames, not %d", errs.ErrTooLarge, maxFrames, frames)
 	}
@@ -138,15 +139,15 @@ func (p *Pool) rebuildPolicy(name string) error {
 
 // Use describes how full a pool is.
 type Use struct {
-	Frames, Used int
-	Policy       string
+	Frames, Used, Dirty int
+	Policy              string
 }
 
 // Use returns the present figures.
 func (p *Pool) Use() Use {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return Use{Frames: p.size, Used: p.used(), Policy: p.policyName}
+	return Use{Frames: p.size, Used: p.used(), Dirty: p.dirty, Policy: p.policyName}
 }
 
 func (p *Pool) used() int { return len(p.frames) - len(p.free) }
@@ -180,6 +181,7 @@ func (p *Pool) Evict(f *Frame) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.policy.Remove(f.index)
+	p.markDirty(f, false)
 	f.taken, f.occupied = false, false
 }
 
@@ -189,6 +191,7 @@ func (p *Pool) Admit(f *Frame, held replacement.Page) {
 	defer p.mu.Unlock()
 	p.policy.Admit(f.index, held)
 	held.Guest = false // the next policy cannot know whether it has been used since
+	p.markDirty(f, held.Dirty)
 	f.page, f.occupied = held, true
 }
 
@@ -223,9 +226,18 @@ func (p *Pool) Touch(hits []Hit) {
 // SetDirty tells the policy whether the page in f is changed, or about to be.
 func (p *Pool) SetDirty(f *Frame, dirty bool) {
 	p.Tell(f, func(policy replacement.Policy, i replacement.Frame) {
-		f.page.Dirty = dirty
+		p.markDirty(f, dirty)
 		policy.SetDirty(i, dirty)
 	})
+}
+
+func (p *Pool) markDirty(f *Frame, dirty bool) {
+	if dirty && !f.page.Dirty {
+		p.dirty++
+	} else if !dirty && f.page.Dirty {
+		p.dirty--
+	}
+	f.page.Dirty = dirty
 }
 
 // Custody returns the policy's view of the copy in an occupied frame.

@@ -43,7 +43,7 @@ func PrintStatus(w io.Writer, s Status) {
 	printAdvice(w, s.Advice)
 }
 
-// PrintLocks writes holders and waiters, a page's in the order of its queue.
+// PrintLocks writes holders and waiters.
 func PrintLocks(w io.Writer, locks []Lock) {
 	var rows [][]string
 	for _, l := range locks {

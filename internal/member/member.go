@@ -198,6 +198,14 @@ func (m *Member) ConfirmDead(i volume.Incarnation) {
 // PoolUse returns the pool's size, use and policy.
 func (m *Member) PoolUse() buffer.Use { return m.pool.Use() }
 
+// Locks returns at most limit of the locks that this member's transactions hold or await.
+func (m *Member) Locks(limit int) []coherency.PageLock {
+	if s := m.seat.Load(); s != nil {
+		return s.cache.Locks(limit)
+	}
+	return nil
+}
+
 // SetPolicy changes the replacement policy.
 func (m *Member) SetPolicy(name string) error { return m.pool.SetPolicy(name) }
 
