@@ -1,0 +1,190 @@
+package table
+
+import (
+	"context"
+	"errors"
+	"iter"
+	"slices"
+
+	"github.com/tarn-db/tarn/internal/errs"
+	"github.com/tarn-db/tarn/internal/lock"
+	"github.com/tarn-db/tarn/internal/page"
+	"github.com/tarn-db/tarn/internal/space"
+	"github.com/tarn-db/tarn/internal/txn"
+)
+
+// Tx is one attempt at a transaction. It is for one goroutine at a time.
+type Tx struct {
+	store      *Store
+	space      space.Tx
+	writable   bool
+	reclaiming bool // dropped tables were being freed when it began
+	state      txState
+	broken     error // of a step that stopped halfway, so that nothing may commit
+
+	catalog  Table
+	first    Table            // opened
+	opened   map[entry]*Table // after the first
+	dropped  []*Table
+	changes  []*leafChange
+	byPage   map[page.ID]*leafChange
+	pending  int       // bytes in the changes
+	reshaped []page.ID // inner pages whose hints the commit outdates
+
+	// contested has the keys that earlier attempts were aborted for wanting to
+	// write. Reading one takes the write lock at once, since two readers that
+	// both go on to write always deadlock.
+	contested []keyHash
+}
+
+type txState uint8
+
+const (
+	open txState = iota
+	committed
+	failed
+)
+
+// Context returns the context that the transaction runs under.
+func (tx *Tx) Context() context.Context { return tx.space.Context() }
+
+// Writable reports whether the transaction may write.
+func (tx *Tx) Writable() bool { return tx.writable }
+
+// Slot is the member's slot, which no other live member has.
+func (tx *Tx) Slot() int { return tx.store.txns.Slot() }
+
+// Space gives access to pages, for structures other than tables.
+func (tx *Tx) Space() *space.Tx { return &tx.space }
+
+// Permit returns an error unless the transaction is open and may take locks of that mode.
+func (tx *Tx) Permit(mode lock.Mode) error {
+	switch {
+	case tx.state != open:
+		return errs.ErrTxDone
+	case mode == lock.Write && !tx.writable:
+		return errs.ErrReadOnly
+	}
+	return nil
+}
+
+func (tx *Tx) end() {
+	if tx.state == open {
+		tx.state = failed
+	}
+	tx.space.End()
+}
+
+// orBreak keeps the transaction from committing if err is not nil.
+func (tx *Tx) orBreak(err error) error {
+	if tx.broken == nil {
+		tx.broken = err
+	}
+	return err
+}
+
+// Want is a key that the transaction is about to read or write.
+type Want struct {
+	Table *Table
+	Key   []byte
+	Mode  lock.Mode
+}
+
+// Prefetch locks keys and loads their leaves side by side, so that they share one wait.
+func (tx *Tx) Prefetch(keys []Want) error {
+	accesses := make([]txn.Access, 0, len(keys))
+	for _, w := range keys {
+		if err := w.Table.permit(w.Key, w.Mode); err != nil {
+			return err
+		}
+		p, found, err := w.Table.descend(target{key: w.Key}, 0, byHints)
+		if err != nil {
+			return err
+		}
+		if found {
+			accesses = append(accesses, w.Table.access(p, intent{record: hashOf(w.Key).record(), mode: w.Mode}))
+		}
+	}
+	return tx.space.Prefetch(accesses)
+}
+
+// Commit ends the transaction, whether it succeeds or not.
+func (tx *Tx) Commit() error {
+	if tx.broken != nil {
+		return tx.broken
+	}
+	if tx.state != open {
+		return errs.ErrTxDone
+	}
+	if err := tx.orBreak(tx.commit()); err != nil {
+		tx.state = failed
+		return err
+	}
+	tx.state = committed
+	for _, p := range tx.reshaped {
+		tx.store.hints.forget(p)
+	}
+	if tx.store.observer != nil && len(tx.changes) > 0 {
+		tx.store.observer(tx)
+	}
+	return nil
+}
+
+func (tx *Tx) commit() error {
+	if len(tx.changes) == 0 {
+		return tx.space.Commit()
+	}
+	if err := tx.guardEpochs(); err != nil {
+		return err
+	}
+	tx.changes = slices.DeleteFunc(tx.changes, func(c *leafChange) bool { return c.table.gone })
+	for _, c := range tx.changes {
+		if err := c.stage(); err != nil {
+			return err
+		}
+	}
+	for {
+		err := tx.space.Commit()
+		if err == nil {
+			return nil
+		}
+		full, ok := errors.AsType[*txn.NoRoomError](err)
+		if !ok || tx.byPage[full.Page] == nil || tx.rewritten(full.Page) != nil {
+			return err
+		}
+		if err := tx.byPage[full.Page].rewrite(); err != nil {
+			return err
+		}
+	}
+}
+
+// Change is a row that a transaction changed, or with a nil Key a table that it dropped.
+type Change struct {
+	Table   string
+	Flags   byte // the table's
+	Key     []byte
+	Version uint64
+	Deleted bool
+}
+
+// Changes yields what the transaction does to users' tables, drops first.
+// The versions are 0 until it has committed.
+func (tx *Tx) Changes() iter.Seq[Change] {
+	return func(yield func(Change) bool) {
+		for _, t := range tx.dropped {
+			if !yield(Change{Table: t.name, Flags: t.flags, Deleted: true}) {
+				return
+			}
+		}
+		for _, c := range tx.changes {
+			if c.table.class != userClass || c.table.gone {
+				continue
+			}
+			for _, e := range c.edits {
+				if !yield(Change{Table: c.table.name, Flags: c.table.flags, Key: e.key, Version: c.version, Deleted: e.deleted}) {
+					return
+				}
+			}
+		}
+	}
+}
