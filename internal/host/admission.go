@@ -1,0 +1,79 @@
+package host
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/tarn-db/tarn/internal/mesh"
+	"github.com/tarn-db/tarn/internal/volume"
+)
+
+const (
+	// Nodes that start together overwrite each other's probes, so only a long
+	// run of failures proves anything.
+	probeTries   = 16
+	probeBackoff = 15 * time.Millisecond
+)
+
+// refusal is a reason why this node, as configured, must not join.
+type refusal struct{ error }
+
+func (r refusal) Unwrap() error { return r.error }
+
+// probe asks a peer to look for one nonce on the volume and to overwrite it with another.
+type probe struct{ Written, Wanted volume.Nonce }
+
+const probeCall mesh.Call[probe, bool] = "probe"
+
+// checkAdmission makes sure that this node may join the leader's cluster.
+func (h *Host) checkAdmission(ctx context.Context, leader standing) error {
+	if leader.Leader == h.Addr() {
+		return nil
+	}
+	if addr, taken := leader.Members[h.config.Name]; taken && addr != h.Addr() {
+		ctx, cancel := context.WithTimeout(ctx, askTimeout)
+		defer cancel()
+		if twin, err := standingCall.Ask(ctx, h.mesh, addr, struct{}{}); err == nil && twin.Name == h.config.Name {
+			return refusal{fmt.Errorf("a node named %q is already running at %s: stop it, or give this one another --name", twin.Name, addr)}
+		}
+	}
+	for try := range probeTries {
+		if same, err := h.sharesDiskWith(ctx, leader.Leader); same || err != nil {
+			return err
+		}
+		sleep(ctx, rand.N(time.Duration(try+1)*probeBackoff))
+	}
+	return refusal{fmt.Errorf("this node and the one at %s do not see each other's writes to volume %s: "+
+		"one of them has a copy of it, or reaches it through a cache; attach the same device to both, uncached", leader.Leader, h.disk.UUID)}
+}
+
+// sharesDiskWith passes nonces back and forth through one sector. It does so
+// twice, because a cache shows only once it holds that sector.
+func (h *Host) sharesDiskWith(ctx context.Context, addr string) (same bool, err error) {
+	sector := byte(rand.Uint32())
+	for range 2 {
+		p := probe{volume.Nonce(uuid.New()), volume.Nonce(uuid.New())}
+		p.Written[0], p.Wanted[0] = sector, sector
+		if err := h.disk.WriteProbe(p.Written); err != nil {
+			return false, err
+		}
+		if same, err = probeCall.Ask(ctx, h.mesh, addr, p); !same || err != nil {
+			return false, err
+		}
+		if same, err = h.disk.HasProbe(p.Wanted); !same || err != nil {
+			return false, err
+		}
+	}
+	return true, nil
+}
+
+func (h *Host) answerProbe(_ context.Context, p probe) (bool, error) {
+	if seen, err := h.disk.HasProbe(p.Written); !seen || err != nil {
+		return false, err
+	}
+	return true, h.disk.WriteProbe(p.Wanted)
+}

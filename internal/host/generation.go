@@ -1,0 +1,207 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync/atomic"
+
+	"github.com/tarn-db/tarn/glm"
+	"github.com/tarn-db/tarn/internal/consensus"
+	"github.com/tarn-db/tarn/internal/member"
+	"github.com/tarn-db/tarn/internal/mesh"
+	"github.com/tarn-db/tarn/internal/sched"
+	"github.com/tarn-db/tarn/internal/volume"
+	"github.com/tarn-db/tarn/internal/wire"
+)
+
+var errOrphaned = errors.New("the cluster shows no sign of life, and this node has no vote in it")
+
+// generation is a node's part in one Raft cluster.
+type generation struct {
+	host    *Host
+	number  volume.Generation
+	raftID  string
+	replica *consensus.Replica
+	service *glm.Service
+
+	served   bool                   // some member of it has
+	found    atomic.Pointer[string] // the leader that the scout last found
+	lastView atomic.Pointer[wire.View]
+}
+
+// takePart runs members, one after another, for as long as the generation lasts.
+func (h *Host) takePart(ctx context.Context, e entry) error {
+	g, err := h.enter(e)
+	if err == nil {
+		h.generation.Store(g)
+		err = g.runMembers(ctx)
+		h.generation.Store(nil)
+		g.replica.Close()
+	}
+	if errors.Is(err, volume.ErrDeposed) && !g.served {
+		h.scout.patience = min(2*h.scout.patience, maxPatience)
+	}
+	if ctx.Err() != nil || h.draining.Load() || errors.As(err, new(refusal)) {
+		return err // the Raft state is sound, and the next start may need it
+	}
+	return errors.Join(err, h.dir.WipeRaft())
+}
+
+func (h *Host) enter(e entry) (*generation, error) {
+	if e.origin != consensus.Resume {
+		if err := h.dir.ResetRaft(uint64(e.generation)); err != nil {
+			return nil, err
+		}
+	}
+	h.log.Info([...]string{
+		consensus.Join:      "joining the cluster",
+		consensus.Bootstrap: "cold-starting the cluster from the volume",
+		consensus.Resume:    "resuming the Raft state",
+	}[e.origin], "generation", e.generation)
+
+	// The name in the Raft ID lets status tell of a voter that is no member any more.
+	g := &generation{host: h, number: e.generation, raftID: h.dir.State().RaftID + "/" + h.config.Name}
+	g.replica = consensus.New(consensus.Config{
+		Mesh: h.mesh, Dir: h.dir.RaftPath(), ID: g.raftID, Generation: uint64(e.generation),
+		Origin: e.origin, Applied: e.applied, Voters: h.config.Voters, Members: g.servers, Logger: h.log,
+	})
+	g.service = glm.New(glm.Config{
+		Runtime: sched.System{}, Transport: h.mesh, Log: g.replica, Addr: h.Addr(), Generation: e.generation,
+		Timing: h.config.Timing, Suspected: h.gossip.Suspected, Genesis: h.genesis, Logger: h.log, Stats: &h.stats,
+	})
+	h.mesh.Receive(mesh.Protocol, g.deliver)
+	return g, g.replica.Start(g.service)
+}
+
+func (h *Host) genesis() (wire.Genesis, error) {
+	settings, err := h.config.settings()
+	if err != nil {
+		return wire.Genesis{}, err
+	}
+	return member.Genesis(h.disk.Volume, settings)
+}
+
+func (g *generation) deliver(_ string, payload []byte) {
+	if wire.ForGLM(payload) {
+		g.service.Deliver(payload)
+	} else if in := g.host.incumbent.Load(); in != nil {
+		in.Deliver(payload)
+	}
+}
+
+func (g *generation) runMembers(ctx context.Context) error {
+	h := g.host
+	for retry := (backoff{}); ; {
+		if err := g.awaitLeader(ctx); err != nil {
+			return err
+		}
+		in, err := g.startMember()
+		if err != nil {
+			return err
+		}
+		err = g.attend(ctx, in)
+		g.dismiss(in)
+		if h.draining.Load() {
+			<-ctx.Done() // Close still needs the replica
+		}
+		if err != nil || ctx.Err() != nil {
+			return errors.Join(err, context.Cause(ctx))
+		}
+		h.rejoins.Add(1)
+		h.log.Warn("dropping this node's state to join again", "cause", in.Err())
+		retry.wait(ctx)
+	}
+}
+
+// awaitLeader returns once there is a leader that shares this node's disk.
+func (g *generation) awaitLeader(ctx context.Context) error {
+	h := g.host
+	for pause := lookInterval / 50; ; pause = min(2*pause, lookInterval) {
+		seen, err := g.check(ctx)
+		if err != nil {
+			return err
+		}
+		if seen.hasLeader() {
+			seen.trouble = h.checkAdmission(ctx, seen.leader)
+			if seen.trouble == nil || errors.As(seen.trouble, new(refusal)) {
+				return seen.trouble
+			}
+		}
+		if pause == lookInterval {
+			h.setWaiting(seen.explain(g.whyNoLeader()))
+		}
+		if !sleep(ctx, pause) {
+			return context.Cause(ctx)
+		}
+	}
+}
+
+func (g *generation) whyNoLeader() string {
+	if !g.replica.IsVoter() {
+		return "no leader is within reach"
+	}
+	var names []string
+	for _, voter := range g.replica.Voters() {
+		names = append(names, voterName(voter))
+	}
+	return fmt.Sprintf("no quorum: %d of the voters %s must be running and connected; if the others are gone for good, "+
+		"stop this node, delete its --dir and start it again", len(names)/2+1, strings.Join(names, ", "))
+}
+
+// check looks round while the node does not serve. An error means that the
+// generation is over for this node. A disk that fails now says nothing of that.
+func (g *generation) check(ctx context.Context) (sighting, error) {
+	h := g.host
+	seen, err := h.scout.look(ctx)
+	switch {
+	case g.replica.Err() != nil:
+		return seen, g.replica.Err()
+	case err != nil:
+		return sighting{trouble: err}, nil
+	case seen.generation > g.number:
+		return seen, volume.ErrDeposed
+	case seen.hasLeader():
+		g.found.Store(&seen.leader.Leader)
+	case h.scout.abandoned(2) && !g.replica.IsVoter():
+		return seen, errOrphaned
+	}
+	return seen, nil
+}
+
+// view prefers the member's, which every node has, to the replica's, which only voters have.
+func (g *generation) view() wire.View {
+	if in := g.host.incumbent.Load(); in != nil {
+		if view := in.View(); len(view.Slots) > 0 {
+			return view
+		}
+	}
+	if last := g.lastView.Load(); last != nil && !g.replica.IsVoter() {
+		return *last
+	}
+	return g.service.View()
+}
+
+// leader returns the best guess at the leader's address.
+func (g *generation) leader() string {
+	if addr := g.replica.Leader(); addr != "" {
+		return addr
+	}
+	if found := g.found.Load(); found != nil && g.host.Member() == nil {
+		return *found
+	}
+	return g.view().Leader
+}
+
+func (g *generation) servers() (servers []consensus.Server) {
+	for _, slot := range liveSlots(g.service.View()) {
+		servers = append(servers, consensus.Server{ID: parseCard(slot.Meta).RaftID, Addr: slot.Addr})
+	}
+	return servers
+}
+
+func voterName(s consensus.Server) string {
+	_, name, _ := strings.Cut(s.ID, "/")
+	return name
+}

@@ -1,0 +1,281 @@
+// Package host puts a node together, and keeps it in its cluster.
+//
+// Three lifetimes nest. A Host lasts as long as the process: it holds the
+// volume, the directory, the ports and the counters. Within it, a generation
+// lasts as long as the node takes part in one Raft cluster. Within that, a
+// member lasts until anything fails, and is then replaced.
+package host
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tarn-db/tarn/internal/datadir"
+	"github.com/tarn-db/tarn/internal/device"
+	"github.com/tarn-db/tarn/internal/errs"
+	"github.com/tarn-db/tarn/internal/membership"
+	"github.com/tarn-db/tarn/internal/mesh"
+	"github.com/tarn-db/tarn/internal/record"
+	"github.com/tarn-db/tarn/internal/sched"
+	"github.com/tarn-db/tarn/internal/security"
+	"github.com/tarn-db/tarn/internal/stats"
+	"github.com/tarn-db/tarn/internal/volume"
+	"github.com/tarn-db/tarn/internal/wire"
+)
+
+// The pause before a node tries again after a failure doubles between these.
+const (
+	minRetry = 50 * time.Millisecond
+	maxRetry = 2 * time.Second
+)
+
+// Host is a running node. It is safe for concurrent use.
+type Host struct {
+	config      Config
+	log         *slog.Logger
+	credentials *security.Credentials // nil without TLS
+	disk        disk
+	dir         *datadir.Dir
+	mesh        *mesh.Mesh
+	gossip      *membership.List
+	ports       ports
+	scout       scout
+	records     *record.Directory
+	stats       stats.Node
+	rejoins     atomic.Uint64
+	usage       usage
+
+	damagedSuperblocks atomic.Int32
+
+	generation atomic.Pointer[generation]
+	incumbent  atomic.Pointer[incumbent]
+	running    gate // of transactions
+	draining   atomic.Bool
+
+	mu      sync.Mutex
+	waiting string       // why there is no member
+	changed sched.Change // the incumbent has become ready
+
+	ctx      context.Context // ends when the node is to stop at once
+	abort    context.CancelCauseFunc
+	stopping sync.Once
+	retired  bool          // from Raft, so its state may go
+	lived    chan struct{} // closed when the last generation has ended
+	done     chan struct{} // closed when everything has been released
+	err      error         // set before done is closed
+}
+
+// Start opens the volume, the directory and the ports, and returns while the
+// node looks for its cluster. Nothing is written to the volume unless all of
+// them are in order.
+func Start(config Config) (*Host, error) {
+	if err := config.complete(); err != nil {
+		return nil, err
+	}
+	h := &Host{
+		config: config, log: config.Logger, records: record.NewDirectory(config.Local),
+		waiting: "starting", lived: make(chan struct{}), done: make(chan struct{}),
+	}
+	h.scout = scout{host: h, patience: minPatience}
+	h.ctx, h.abort = context.WithCancelCause(context.Background())
+	if err := h.open(); err != nil {
+		h.abort(err)
+		h.release()
+		return nil, err
+	}
+	h.servePorts()
+	h.log.Info("started", "peer", h.Addr(), "volume", h.disk.UUID)
+	if h.damagedSuperblocks.Store(int32(h.disk.DamagedSuperblocks)); h.disk.DamagedSuperblocks > 0 {
+		h.log.Warn("one superblock is damaged, so the other is used; `tarn grow` rewrites both")
+	}
+	go func() {
+		err := h.live()
+		close(h.lived)
+		if errors.As(err, new(refusal)) {
+			h.stop(func() error { return err })
+		}
+	}()
+	return h, nil
+}
+
+func (h *Host) open() (err error) {
+	c := &h.config
+	if c.TLSDir != "" {
+		if h.credentials, err = security.LoadNode(c.TLSDir, h.log); err != nil {
+			return err
+		}
+	}
+	if h.disk, err = openDisk(*c, device.Open); err != nil {
+		return err
+	}
+	if err := h.checkPoolSize(); err != nil {
+		return err
+	}
+	if h.dir, err = datadir.Open(c.Dir, h.disk.UUID); err != nil {
+		return err
+	}
+	if err := h.disk.announce(volume.Nonce(h.dir.State().Nonce)); err != nil {
+		return err
+	}
+	if err := h.openPorts(); err != nil {
+		return err
+	}
+	c.Name = cmp.Or(c.Name, h.Addr())
+	h.log = h.log.With("node", c.Name)
+
+	gossip := membership.Config{Name: c.Name, Mesh: h.mesh, Volume: h.disk.UUID, Seeds: h.memberAddrs, Logger: h.log}
+	if h.credentials != nil {
+		if gossip.Key, err = h.credentials.GossipKey(); err != nil {
+			return err
+		}
+	}
+	h.gossip, err = membership.Start(gossip)
+	return err
+}
+
+// release undoes open, however far that got.
+func (h *Host) release() {
+	h.closePorts()
+	if h.gossip != nil {
+		h.gossip.Close()
+	}
+	if h.mesh != nil {
+		h.mesh.Close()
+	}
+	h.disk.close()
+	if h.dir != nil {
+		h.dir.Close()
+	}
+}
+
+// live takes part in one generation after another, until the node stops or is refused.
+func (h *Host) live() error {
+	for retry := (backoff{}); ; {
+		e, err := h.chooseEntry(h.ctx)
+		if err == nil {
+			err = h.takePart(h.ctx, e)
+		}
+		if h.ctx.Err() != nil || h.draining.Load() {
+			return nil
+		}
+		if errors.As(err, new(refusal)) {
+			return err
+		}
+		h.log.Warn("looking for the cluster again", "cause", err)
+		h.setWaiting(err.Error())
+		retry.wait(h.ctx)
+	}
+}
+
+// Ready waits until the node serves.
+func (h *Host) Ready(ctx context.Context) error {
+	_, err := h.awaitIncumbent(ctx, nil)
+	return err
+}
+
+// Done is closed once the node has stopped: it was closed, drained or refused.
+func (h *Host) Done() <-chan struct{} { return h.done }
+
+// Why says why the node does not serve, or "" if it does.
+func (h *Host) Why() string {
+	if h.draining.Load() {
+		return "the node is stopping"
+	}
+	if in := h.incumbent.Load(); in != nil {
+		return in.why()
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.waiting
+}
+
+func (h *Host) setWaiting(why string) {
+	h.mu.Lock()
+	news := why != h.waiting
+	h.waiting = why
+	h.mu.Unlock()
+	if news {
+		h.log.Info("not serving", "why", why)
+	}
+}
+
+// closedError is what a transaction gets from a node that has stopped, or is about to.
+func (h *Host) closedError() error {
+	if cause := context.Cause(h.ctx); errors.As(cause, new(refusal)) {
+		return cause
+	}
+	return fmt.Errorf("node is %w", errs.ErrClosed)
+}
+
+// Name is unique among the cluster's live members.
+func (h *Host) Name() string { return h.config.Name }
+
+// Addr is the address that other nodes join by.
+func (h *Host) Addr() string { return h.mesh.Addr() }
+
+// Stats returns the counters, which outlive members.
+func (h *Host) Stats() *stats.Node { return &h.stats }
+
+// Records returns the node's knowledge of record files.
+func (h *Host) Records() *record.Directory { return h.records }
+
+// Leads reports whether the node is Raft's leader.
+func (h *Host) Leads() bool {
+	g := h.generation.Load()
+	return g != nil && g.replica.Leader() == h.Addr()
+}
+
+// view is the cluster as this node last heard of it.
+func (h *Host) view() wire.View {
+	if g := h.generation.Load(); g != nil {
+		return g.view()
+	}
+	return wire.View{}
+}
+
+func (h *Host) memberAddrs() (addrs []string) {
+	for _, slot := range liveSlots(h.view()) {
+		addrs = append(addrs, slot.Addr)
+	}
+	return addrs
+}
+
+// seeds returns the addresses at which the cluster may be found.
+func (h *Host) seeds() []string {
+	addrs := slices.Concat(h.config.Join, h.memberAddrs(), h.gossip.Peers())
+	if g := h.generation.Load(); g != nil {
+		for _, voter := range g.replica.Voters() {
+			addrs = append(addrs, voter.Addr)
+		}
+	}
+	slices.Sort(addrs)
+	return slices.Compact(addrs)
+}
+
+func liveSlots(view wire.View) []wire.Slot {
+	return slices.DeleteFunc(slices.Clone(view.Slots), func(s wire.Slot) bool { return s.State != wire.Live })
+}
+
+func sleep(ctx context.Context, d time.Duration) bool { return sched.Sleep(ctx, sched.System{}, d) }
+
+// backoff spaces out failures that follow each other closely.
+type backoff struct {
+	pause time.Duration
+	last  time.Time
+}
+
+func (b *backoff) wait(ctx context.Context) {
+	if time.Since(b.last) > maxRetry {
+		b.pause = 0
+	}
+	b.pause = min(max(2*b.pause, minRetry), maxRetry)
+	sleep(ctx, b.pause)
+	b.last = time.Now()
+}

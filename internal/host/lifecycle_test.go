@@ -1,0 +1,99 @@
+package host_test
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"sync"
+	"testing"
+
+	"github.com/tarn-db/tarn/internal/clustertest"
+	"github.com/tarn-db/tarn/internal/errs"
+	"github.com/tarn-db/tarn/internal/host"
+	"github.com/tarn-db/tarn/internal/size"
+)
+
+func TestFortyNodes(t *testing.T) {
+	c := clustertest.Start(t, clustertest.Options{Nodes: 40, Configure: func(_ int, c *host.Config) { c.PoolSize = size.MiB }})
+	for i, h := range c.Nodes {
+		increment(t, h, i+1)
+	}
+	closeAndCheck(t, c)
+}
+
+func TestLeadersLeaveOneByOne(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, clustertest.Options{})
+	for n := range c.Nodes {
+		i := c.Leader()
+		increment(t, c.Nodes[i], n+1)
+		must(t, c.Nodes[i].Close())
+		if _, err := os.Stat(filepath.Join(c.Configs[i].Dir, "raft")); !errors.Is(err, os.ErrNotExist) {
+			t.Errorf("%s has kept its Raft state: %v", c.Configs[i].Name, err)
+		}
+		if _, err := add(t.Context(), c.Nodes[i], 1); !errors.Is(err, errs.ErrClosed) {
+			t.Errorf("a closed node answers %v", err)
+		}
+	}
+	c.Restart(1)
+	increment(t, c.Nodes[1], 4)
+}
+
+func TestAllCloseAtOnce(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, clustertest.Options{Nodes: 4})
+	for i, h := range c.Nodes {
+		increment(t, h, i+1)
+	}
+	var closing sync.WaitGroup
+	for _, h := range c.Nodes {
+		closing.Go(func() {
+			if err := h.Close(); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	closing.Wait()
+	c.Restart(3)
+	increment(t, c.Nodes[3], 5)
+}
+
+func TestMinorityWaitsAndSaysWhy(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, clustertest.Options{})
+	increment(t, c.Nodes[0], 1)
+	for i := range c.Nodes {
+		c.Kill(i)
+	}
+	alone, err := host.Start(c.Configs[0])
+	must(t, err)
+	c.Nodes[0] = alone
+	awaitWhy(t, alone, "no quorum")
+	c.Restart(2)
+	increment(t, alone, 2)
+}
+
+func TestSurvivorOfTheOnlyVoterColdStarts(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, clustertest.Options{Nodes: 2})
+	leader := c.Leader()
+	increment(t, c.Nodes[leader], 1)
+	c.Kill(leader)
+	increment(t, c.Nodes[1-leader], 2)
+	c.Restart(leader)
+	increment(t, c.Nodes[leader], 3)
+}
+
+func TestRepairFreesSlotsOfTheDead(t *testing.T) {
+	t.Parallel()
+	o := clustertest.Options{Nodes: 2}
+	o.Format.Slots = 2
+	c := clustertest.Start(t, o)
+	increment(t, c.Nodes[1], 1)
+	wantError(t, host.Repair(t.Context(), c.Volume), "in use")
+	c.Kill(0)
+	c.Kill(1)
+	must(t, host.Repair(t.Context(), c.Volume))
+	c.Restart(0, 1)
+	increment(t, c.Nodes[0], 2)
+}

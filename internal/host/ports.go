@@ -1,0 +1,136 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"syscall"
+
+	"github.com/tarn-db/tarn/internal/admin"
+	"github.com/tarn-db/tarn/internal/mesh"
+	"github.com/tarn-db/tarn/internal/security"
+	"github.com/tarn-db/tarn/internal/server"
+)
+
+// ports are a node's doors other than the mesh. Any may be nil.
+type ports struct {
+	client, http net.Listener
+
+	clientServer *server.Server
+	httpServer   *http.Server
+}
+
+// openPorts binds them all before any serves, so that a port in use stops the start.
+func (h *Host) openPorts() (err error) {
+	c := h.config
+	peers := mesh.Config{Listen: c.Listen, Advertise: c.Advertise, Volume: h.disk.UUID, Dial: c.Dial, Logger: h.log}
+	if h.credentials != nil {
+		peers.ServerTLS, peers.ClientTLS = h.credentials.ServerConfig(security.Node), h.credentials.ClientConfig()
+	}
+	if err := security.CheckListen(c.Listen, h.credentials, c.Insecure); err != nil {
+		return err
+	}
+	if h.mesh, err = mesh.Listen(peers); err != nil {
+		return explainListen("--listen", c.Listen, err)
+	}
+	if h.ports.client, err = h.listen("--addr", c.ClientAddr); err != nil {
+		return err
+	}
+	h.ports.http, err = h.listen("--http", c.HTTPAddr)
+	return err
+}
+
+func (h *Host) listen(flag, addr string) (net.Listener, error) {
+	if addr == "" {
+		return nil, nil
+	}
+	if err := security.CheckListen(addr, h.credentials, h.config.Insecure); err != nil {
+		return nil, err
+	}
+	listener, err := net.Listen("tcp", addr)
+	return listener, explainListen(flag, addr, err)
+}
+
+func explainListen(flag, addr string, err error) error {
+	switch {
+	case errors.Is(err, syscall.EADDRINUSE):
+		return fmt.Errorf("%s is already in use: stop what listens there, or choose another port with %s", addr, flag)
+	case err != nil:
+		return fmt.Errorf("%s: %w", flag, err)
+	}
+	return nil
+}
+
+func (h *Host) servePorts() {
+	h.handleCalls()
+	p := &h.ports
+	if p.client != nil {
+		p.clientServer = server.New(server.Config{
+			Cluster: h.disk.UUID.String(), Name: h.config.Name, Trouble: h.Why, Addrs: h.clientAddrs,
+			Credentials: h.credentials, Logger: h.log,
+		})
+		p.clientServer.Register(admin.Service(h), h, security.Admin)
+		clients := p.clientServer
+		go h.serve("client", func() error { return clients.Serve(p.client) })
+	}
+	if p.http != nil {
+		p.httpServer = h.newHTTPServer()
+		go h.serve("HTTP", h.serveHTTP)
+	}
+}
+
+func (h *Host) serve(port string, serve func() error) {
+	if err := serve(); err != nil && !h.draining.Load() {
+		h.log.Error("a port has stopped serving", "port", port, "error", err)
+	}
+}
+
+// drainPorts sends clients to other nodes, and lets their requests finish until ctx ends.
+func (h *Host) drainPorts(ctx context.Context) {
+	if s := h.ports.clientServer; s != nil {
+		s.Shutdown(ctx)
+		h.ports.clientServer = nil
+	}
+}
+
+func (h *Host) closePorts() {
+	h.drainPorts(h.ctx)
+	if h.ports.httpServer != nil {
+		h.ports.httpServer.Close()
+	}
+	for _, listener := range []net.Listener{h.ports.client, h.ports.http} {
+		if listener != nil {
+			listener.Close()
+		}
+	}
+}
+
+// ClientAddr is where applications reach the node, or "" if they cannot.
+func (h *Host) ClientAddr() string { return h.reachableAt(h.ports.client) }
+
+// HTTPAddr is where the node shows its health and metrics, or "".
+func (h *Host) HTTPAddr() string { return h.reachableAt(h.ports.http) }
+
+// reachableAt names a port that listens on all addresses by the host that peers use.
+func (h *Host) reachableAt(listener net.Listener) string {
+	if listener == nil {
+		return ""
+	}
+	if addr, ok := listener.Addr().(*net.TCPAddr); ok && addr.IP.IsUnspecified() {
+		host, _, _ := net.SplitHostPort(h.Addr())
+		return net.JoinHostPort(host, fmt.Sprint(addr.Port))
+	}
+	return listener.Addr().String()
+}
+
+func (h *Host) clientAddrs() map[string]string {
+	addrs := map[string]string{}
+	for _, slot := range liveSlots(h.view()) {
+		if addr := parseCard(slot.Meta).Client; addr != "" {
+			addrs[slot.Name] = addr
+		}
+	}
+	return addrs
+}

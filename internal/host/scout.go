@@ -1,0 +1,156 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/tarn-db/tarn/internal/mesh"
+	"github.com/tarn-db/tarn/internal/volume"
+)
+
+const (
+	lookInterval = 100 * time.Millisecond
+	askTimeout   = time.Second
+	// A node takes a volume for abandoned once it has seen no sign of a
+	// cluster for its patience, which doubles while cold starts depose each other.
+	minPatience = 3 * time.Second
+	maxPatience = time.Minute
+	// blindLimit is the longest gap between looks that still counts as watching.
+	blindLimit = askTimeout + time.Second
+)
+
+// standing is what a node tells another that seeks the cluster.
+type standing struct {
+	Name       string
+	Generation volume.Generation
+	Leads      bool
+	Leader     string            // as far as it knows
+	Members    map[string]string // from the leader only: peer addresses by name
+}
+
+const standingCall mesh.Call[struct{}, standing] = "standing"
+
+// sighting is the result of one look at the volume and the network.
+type sighting struct {
+	generation volume.Generation
+	pulses     []volume.Pulse
+	leader     standing // its Leader is empty if none answered
+	trouble    error    // why a node that ought to answer did not
+}
+
+// scout looks for the volume's cluster. One goroutine uses it at a time.
+type scout struct {
+	host     *Host
+	patience time.Duration
+
+	last       sighting
+	looked     time.Time
+	quietSince time.Time
+}
+
+// abandoned reports whether the volume has shown no sign of a cluster for times the patience.
+func (s *scout) abandoned(times time.Duration) bool {
+	return s.looked.Sub(s.quietSince) > times*s.patience
+}
+
+func (s *scout) look(ctx context.Context) (seen sighting, err error) {
+	h := s.host
+	if seen.generation, err = h.disk.Generation(); err != nil {
+		return seen, err
+	}
+	if seen.pulses, err = h.disk.Pulses(); err != nil {
+		return seen, err
+	}
+	// A node is expected to answer if the operator named it or its pulse beats.
+	addrs, expected, serving := h.seeds(), slices.Clone(h.config.Join), false
+	for slot, pulse := range seen.pulses {
+		addrs = append(addrs, pulse.Addr)
+		if slot < len(s.last.pulses) && pulse != s.last.pulses[slot] {
+			expected = append(expected, pulse.Addr)
+			serving = serving || pulse.Serving
+		}
+	}
+	seen.leader, seen.trouble = s.findLeader(ctx, addrs, expected)
+
+	now := time.Now()
+	if serving || seen.hasLeader() || seen.generation != s.last.generation || now.Sub(s.looked) > blindLimit {
+		// The jitter keeps nodes that began watching together from cold-starting together.
+		s.quietSince = now.Add(rand.N(s.patience / 3))
+	}
+	s.last, s.looked = seen, now
+	return seen, nil
+}
+
+// hasLeader reports that the newest generation has a leader within reach.
+func (s sighting) hasLeader() bool { return s.leader.Leads && s.leader.Generation >= s.generation }
+
+// findLeader asks all addresses at once, and whomever they name as leader.
+// Only the leader's own word counts.
+func (s *scout) findLeader(ctx context.Context, addrs, expected []string) (leader standing, trouble error) {
+	h := s.host
+	if own := h.standing(); own.Leads {
+		return own, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+	defer cancel()
+	type answer struct {
+		standing
+		addr string
+		err  error
+	}
+	answers, asked, waiting := make(chan answer), map[string]bool{"": true, h.Addr(): true}, 0
+	ask := func(addr string) {
+		if asked[addr] {
+			return
+		}
+		asked[addr] = true
+		waiting++
+		go func() {
+			reply, err := standingCall.Ask(ctx, h.mesh, addr, struct{}{})
+			answers <- answer{reply, addr, err}
+		}()
+	}
+	for _, addr := range addrs {
+		ask(addr)
+	}
+	for ; waiting > 0; waiting-- {
+		switch a := <-answers; {
+		case leader.Leads:
+		case a.err == nil && a.Leads:
+			leader, trouble = a.standing, nil
+			cancel()
+		case a.err == nil:
+			ask(a.Leader)
+		case slices.Contains(expected, a.addr) && !errors.Is(trouble, mesh.ErrIncompatible):
+			trouble = a.err
+		}
+	}
+	return leader, trouble
+}
+
+func (s sighting) explain(situation string) string {
+	if s.trouble == nil {
+		return situation
+	}
+	return fmt.Sprintf("%s (%v)", situation, s.trouble)
+}
+
+func (h *Host) standing() standing {
+	s := standing{Name: h.config.Name}
+	g := h.generation.Load()
+	if g == nil {
+		return s
+	}
+	s.Generation, s.Leader = g.number, g.leader()
+	if s.Leads = g.replica.Leader() == h.Addr(); s.Leads {
+		s.Members = map[string]string{}
+		for _, slot := range liveSlots(g.service.View()) {
+			s.Members[slot.Identity.Name] = slot.Identity.Addr
+		}
+	}
+	return s
+}

@@ -1,0 +1,92 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/google/uuid"
+
+	"github.com/tarn-db/tarn/internal/consensus"
+	"github.com/tarn-db/tarn/internal/mesh"
+	"github.com/tarn-db/tarn/internal/volume"
+)
+
+// entry says which generation a node takes part in, and how.
+type entry struct {
+	generation volume.Generation
+	origin     consensus.Origin
+	applied    uint64 // the Raft index that the volume says this directory reached
+}
+
+// chooseEntry joins the cluster if there is one, else resumes this node's Raft
+// state, else cold-starts. Clocks only decide when to try a cold start; that
+// two clusters never serve rests on the volume's generations and fences.
+func (h *Host) chooseEntry(ctx context.Context) (entry, error) {
+	for live := true; live; live = sleep(ctx, lookInterval) {
+		seen, err := h.look(ctx)
+		if err != nil {
+			return entry{}, err
+		}
+		if seen.hasLeader() {
+			return entry{generation: seen.leader.Generation, origin: consensus.Join}, h.checkAdmission(ctx, seen.leader)
+		}
+		slots, err := h.disk.Survey()
+		if err != nil {
+			return entry{}, err
+		}
+		if e, ok := h.resumable(seen); ok && !allFree(slots) {
+			return e, nil
+		}
+		if seen.generation == 0 || h.stoppedCleanly(seen, slots) || h.scout.abandoned(1) {
+			won, err := h.disk.BeginGeneration(seen.generation+1, volume.Nonce(uuid.New()))
+			if won || err != nil {
+				return entry{generation: seen.generation + 1, origin: consensus.Bootstrap}, err
+			}
+		}
+		h.setWaiting(seen.explain("looking for the volume's cluster"))
+	}
+	return entry{}, context.Cause(ctx)
+}
+
+// look is the scout's, and refuses a peer that this node can never talk to.
+func (h *Host) look(ctx context.Context) (sighting, error) {
+	seen, err := h.scout.look(ctx)
+	if errors.Is(seen.trouble, mesh.ErrIncompatible) {
+		err = refusal{seen.trouble}
+	}
+	return seen, err
+}
+
+// resumable reports whether the directory holds Raft state of the newest
+// generation, from no earlier than this node's last pulse.
+func (h *Host) resumable(seen sighting) (entry, bool) {
+	state, e := h.dir.State(), entry{generation: seen.generation, origin: consensus.Resume}
+	if state.RaftID == "" || state.Generation != uint64(seen.generation) {
+		return e, false
+	}
+	for _, pulse := range seen.pulses {
+		if pulse.Holder.Dir != volume.Nonce(state.Nonce) {
+			continue
+		}
+		if pulse.Holder.Run > state.Run {
+			h.log.Warn("this node's directory is older than its last run, so its Raft state is not used", "dir", h.config.Dir)
+			return e, false
+		}
+		if pulse.Holder.Run == state.Run && pulse.Incarnation.Generation() == seen.generation {
+			e.applied = max(e.applied, pulse.RaftIndex)
+		}
+	}
+	return e, true
+}
+
+// stoppedCleanly reports that the newest generation has had members and that
+// all have left, so there is nobody to wait for.
+func (h *Host) stoppedCleanly(seen sighting, slots []volume.SlotState) bool {
+	ran := slices.ContainsFunc(slots, func(s volume.SlotState) bool { return s.Incarnation.Generation() == seen.generation })
+	return ran && allFree(slots) && len(h.config.Join) == 0
+}
+
+func allFree(slots []volume.SlotState) bool {
+	return !slices.ContainsFunc(slots, func(s volume.SlotState) bool { return !s.Free() })
+}
