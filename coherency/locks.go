@@ -17,10 +17,11 @@ type lockNote struct {
 type standing uint8
 
 const (
-	queued standing = iota // behind a transaction of this node
-	asked                  // of the leader
-	leased                 // held under the node's lease, unknown to the leader
-	global                 // held in the leader's table
+	queued  standing = iota // behind a transaction of this node
+	refused                 // for good
+	asked                   // of the leader
+	leased                  // held under the node's lease, unknown to the leader
+	global                  // held in the leader's table
 )
 
 // enqueue asks for a lock, unless the transaction has already. It reports
@@ -34,8 +35,11 @@ func (c *Cache) enqueue(s *shard, e *entry, l lock.Lock) (held, first bool) {
 		e.locks, s.spareQueues = s.spareQueues[n-1], s.spareQueues[:n-1]
 	}
 	i, e.locks = len(e.locks), append(e.locks, lock.Request[lockNote]{Lock: l})
-	if i == 0 || e.locks.Grantable(i) {
-		c.passLocally(s, e, &e.locks[i])
+	switch r := &e.locks[i]; {
+	case i > 0 && e.locks.Refuses(i):
+		r.Granted, r.Note.standing = true, refused // so that it is never passed on
+	case i == 0 || e.locks.Grantable(i):
+		c.passLocally(s, e, r)
 	}
 	return e.locks[i].Note.standing >= leased, !present
 }
@@ -63,8 +67,11 @@ func (e *entry) standingOf(l lock.Lock) standing {
 
 // granted takes in a Grant. A lease and a claim count even if the request was withdrawn.
 func (c *Cache) granted(e *entry, g *wire.Grant) {
-	c.supplied(e, &g.Supply)
-	won := global
+	won := refused
+	if !g.Refused {
+		c.supplied(e, &g.Supply)
+		won = global
+	}
 	if g.Lease != lock.None {
 		e.lease, e.leaseSerial, won = g.Lease, g.LeaseSerial, leased
 	}

@@ -41,6 +41,11 @@ type Access struct {
 	Record lock.Record
 	Mode   lock.Mode
 	Use    Use
+	When   lock.When // only Prefetch may ask for Later
+}
+
+func (a Access) lock(t lock.Txn) lock.Lock {
+	return lock.Lock{Txn: t, Record: a.Record, Mode: a.Mode, When: a.When}
 }
 
 // Txn is one attempt at a transaction. It belongs to one task, and after an error it can only End.
@@ -120,7 +125,7 @@ func (t *Txn) askAhead(a Access) (*entry, error) {
 	s.Lock()
 	defer s.Unlock()
 	e, held, err := t.ask(s, a)
-	if err != nil || held && e.current() && (a.Mode == lock.Read || e.tenure == owned) {
+	if err != nil || a.When == lock.Later || held && e.current() && (a.Mode == lock.Read || e.tenure == owned) {
 		return nil, err
 	}
 	if t.c.hold(e); held {
@@ -140,7 +145,7 @@ func (t *Txn) ask(s *shard, a Access) (e *entry, held bool, err error) {
 		return nil, false, fmt.Errorf("%w: a transaction can lock at most %d pages", errs.ErrTooLarge, maxLockedPages)
 	}
 	e = s.entry(a.Page)
-	held, first := t.c.enqueue(s, e, lock.Lock{Txn: t.id, Record: a.Record, Mode: a.Mode})
+	held, first := t.c.enqueue(s, e, a.lock(t.id))
 	if first {
 		t.pages = append(t.pages, e)
 	}
@@ -150,7 +155,7 @@ func (t *Txn) ask(s *shard, a Access) (e *entry, held bool, err error) {
 // obtain waits for the lock and then for the page.
 func (t *Txn) obtain(e *entry, a Access) error {
 	t.flushHits() // the policy must know of them before it picks a victim
-	if l := (lock.Lock{Txn: t.id, Record: a.Record, Mode: a.Mode}); e.standingOf(l) < leased {
+	if l := a.lock(t.id); e.standingOf(l) < leased {
 		if err := t.awaitLock(e, l); err != nil {
 			return err
 		}

@@ -17,6 +17,9 @@ import (
 // ErrDeadlock aborts the youngest transaction of a cycle (C1).
 var ErrDeadlock = errors.New("aborted to break a deadlock")
 
+// ErrRefused ends a transaction whose lock.Done read has a writer in its way.
+var ErrRefused = errors.New("a record that was read ahead of its lock is being written")
+
 // waits knows the transactions that wait for a lock. A cycle within the node is
 // found here; one across nodes, by the leader.
 type waits struct {
@@ -99,6 +102,8 @@ func (t *Txn) awaitLock(e *entry, l lock.Lock) error {
 			told, toldAt = blockers, now
 		}
 		switch {
+		case e.standingOf(l) == refused:
+			err = ErrRefused
 		case c.waits.update(t.id, &t.waiter, blockers):
 			err = ErrDeadlock
 		case now-began >= c.cfg.WaitLimit:
@@ -119,7 +124,7 @@ func (t *Txn) awaitLock(e *entry, l lock.Lock) error {
 // explain adds to an error who was in the way.
 func (t *Txn) explain(e *entry, err error) error {
 	switch {
-	case err == nil || errors.Is(err, ErrDeadlock) || t.c.err() != nil:
+	case err == nil || errors.Is(err, ErrDeadlock) || errors.Is(err, ErrRefused) || t.c.err() != nil:
 		return err
 	case t.waiter.holder != 0 && t.c.link.Serving():
 		return fmt.Errorf("%w: page %d is held by %s", err, e.id, t.c.link.Describe(t.waiter.holder))

@@ -57,6 +57,7 @@ type Lock struct {
 	Txn    Txn
 	Record Record
 	Mode   Mode
+	When   When
 }
 
 func (l Lock) conflicts(other Lock) bool {
@@ -79,7 +80,7 @@ type Queue[Note any] []Request[Note]
 func (q Queue[Note]) Find(l Lock) (index int, present bool) {
 	for i := range q {
 		if r := &q[i]; r.Txn == l.Txn {
-			if (r.Record == l.Record || r.Record == Whole) && r.Mode.Covers(l.Mode) {
+			if (r.Record == l.Record || r.Record == Whole) && r.Mode.Covers(l.Mode) && (r.When != Later || l.When == Later) {
 				return i, true
 			}
 			present = true
@@ -93,12 +94,18 @@ func (q Queue[Note]) Find(l Lock) (index int, present bool) {
 // holds a lock here passes the waiters, since they may be waiting for it.
 func (q Queue[Note]) Blockers(i int, yield func(Txn) bool) {
 	asked := q[i].Lock
-	for j := range q {
-		r := &q[j]
-		if r.conflicts(asked) && (r.Granted || j < i && !q.holdsAny(asked.Txn)) && !yield(r.Txn) {
+	for j := 0; j < len(q) && asked.When != Later; j++ {
+		if r := &q[j]; r.conflicts(asked) && q.inTheWay(j, i) && !yield(r.Txn) {
 			return
 		}
 	}
+}
+
+func (q Queue[Note]) inTheWay(j, i int) bool {
+	if q[j].When == Later {
+		return q.behindIntent(i, j)
+	}
+	return q[j].Granted || j < i && !q.holdsAny(q[i].Txn)
 }
 
 func (q Queue[Note]) holdsAny(t Txn) bool {

@@ -29,7 +29,7 @@ func TestQueueProperties(t *testing.T) {
 		var m model
 		t.Repeat(map[string]func(*rapid.T){
 			"ask": func(t *rapid.T) {
-				l := Lock{txns.Draw(t, "txn"), rapid.SampledFrom([]Record{0, 1, Whole}).Draw(t, "record"), rapid.SampledFrom([]Mode{Read, Write}).Draw(t, "mode")}
+				l := Lock{txns.Draw(t, "txn"), rapid.SampledFrom([]Record{0, 1, Whole}).Draw(t, "record"), rapid.SampledFrom([]Mode{Read, Write}).Draw(t, "mode"), Now}
 				i, present := m.queue.Find(l)
 				if i >= 0 || len(m.waitsFor(l.Txn)) > 0 {
 					return

@@ -16,6 +16,7 @@ type step struct {
 	first, last int
 	update      bool
 	upgrade     bool // it reads first and asks to write afterwards, which invites deadlocks
+	deferred    bool // its prefetch asks as a client with a cache does
 }
 
 var errRolledBack = errors.New("the transaction changed its mind")
@@ -36,12 +37,13 @@ func (r *run) runClient() {
 func (w *world) plan(n *node) []step {
 	steps := make([]step, 1+w.rng.IntN(4))
 	readOnly := w.chance(0.3)
+	deferred := w.chance(0.2)
 	for i := range steps {
 		record := w.rng.IntN(w.records)
 		if share := w.records / len(w.nodes); w.chance(w.locality) {
 			record = n.index*share + record%share
 		}
-		steps[i] = step{first: record, last: record, update: !readOnly && w.chance(0.6), upgrade: w.chance(0.2)}
+		steps[i] = step{first: record, last: record, update: !readOnly && w.chance(0.6), upgrade: w.chance(0.2), deferred: deferred}
 		if !steps[i].update && w.chance(0.15) {
 			steps[i].last = min(record+w.rng.IntN(8), w.records-1)
 		}
@@ -62,7 +64,7 @@ func (r *run) transact(s store, steps []step, patience time.Duration, rollBack b
 			h.refute(a, "it was retried")
 		}
 		a = h.begin()
-		if w.chance(0.2) {
+		if steps[0].deferred || w.chance(0.2) {
 			if err := tx.prefetch(steps); err != nil {
 				return err
 			}
@@ -95,7 +97,7 @@ func (r *run) transact(s store, steps []step, patience time.Duration, rollBack b
 	return err == nil
 }
 
-var expectedErrors = []error{errRolledBack, context.Canceled, errs.ErrUnavailable, errs.ErrLockTimeout, errIO, errKilled}
+var expectedErrors = []error{errRolledBack, context.Canceled, errs.ErrUnavailable, errs.ErrLockTimeout, txn.ErrRefused, errIO, errKilled}
 
 func (r *run) perform(tx records, a *attempt, s step) error {
 	w := r.w

@@ -99,7 +99,14 @@ func (ws cellWrites) Apply(body []byte) bool {
 func (p pageRecords) prefetch(steps []step) error {
 	var accesses []txn.Access
 	for _, s := range steps {
-		accesses = append(accesses, accessOf(s.first, s.update))
+		a := accessOf(s.first, s.update)
+		switch {
+		case s.deferred && s.update:
+			a.When = lock.Later
+		case s.deferred:
+			a.When = lock.Done
+		}
+		accesses = append(accesses, a)
 	}
 	return p.tx.Prefetch(accesses)
 }

@@ -24,6 +24,9 @@ type (
 	NoRoomError = coherency.NoRoomError
 )
 
+// ErrRefused is the error of a lock.Done read that may not wait. Run does not retry it.
+var ErrRefused = coherency.ErrRefused
+
 // The uses of an access.
 const (
 	Counted   = coherency.Counted

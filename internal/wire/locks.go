@@ -29,21 +29,24 @@ type Held struct {
 	Txn    lock.Txn
 	Record lock.Record
 	Mode   lock.Mode
+	When   lock.When
 }
 
 func (m *Held) Code(c *codec.Coder) {
 	codec.Int(c, &m.Txn)
 	codec.Int(c, &m.Record)
 	codec.Below(c, &m.Mode, lock.Modes)
+	codec.Below(c, &m.When, lock.Whens)
 }
 
-// Grant answers Lock. With a lease that covers it, the lock stays the member's own affair.
+// Grant answers Lock, unless that is for Later. With a lease that covers it, the lock stays the member's own affair.
 type Grant struct {
 	Supply
 	Serial      Serial
 	Lease       lock.Mode
 	LeaseSerial Serial
 	Claimed     bool // an Owned will follow
+	Refused     bool // nothing is granted: the read was done already, and has a writer in its way
 }
 
 func (m *Grant) Code(c *codec.Coder) {
@@ -51,7 +54,7 @@ func (m *Grant) Code(c *codec.Coder) {
 	codec.Int(c, &m.Serial)
 	codec.Below(c, &m.Lease, lock.Modes)
 	codec.Int(c, &m.LeaseSerial)
-	c.Flags(&m.Claimed)
+	c.Flags(&m.Claimed, &m.Refused)
 }
 
 // Unlock ends a transaction's locks and requests on a page, and reports what it committed.

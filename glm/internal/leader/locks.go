@@ -57,10 +57,26 @@ func (l *Leader) grantLocks(p *pageState) {
 		return
 	}
 	for i := 0; i < len(p.locks); i++ {
-		if !p.locks[i].Granted && p.locks.Grantable(i) && l.grant(p, &p.locks[i]) {
+		if !p.locks[i].Granted && l.decide(p, i) {
 			p.locks = slices.Delete(p.locks, i, i+1)
 			i--
 		}
+	}
+}
+
+// decide answers request i if it need not wait, and reports whether it leaves the table.
+func (l *Leader) decide(p *pageState, i int) (gone bool) {
+	switch r := &p.locks[i]; {
+	case r.When == lock.Later: // nobody waits for an answer, or needs the page yet
+		r.Granted = true
+		return false
+	case p.locks.Refuses(i):
+		refusal := &wire.Grant{Serial: r.Note.serial, Refused: true}
+		refusal.Page = p.id
+		l.send(r.Txn.Slot(), refusal)
+		return true
+	default:
+		return p.locks.Grantable(i) && l.grant(p, r)
 	}
 }
 
