@@ -15,6 +15,7 @@ import (
 
 	"github.com/tarn-db/tarn/internal/device"
 	"github.com/tarn-db/tarn/internal/mesh"
+	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/record"
 	"github.com/tarn-db/tarn/internal/size"
 	"github.com/tarn-db/tarn/internal/wire"
@@ -58,10 +59,11 @@ type Config struct {
 	Logger   *slog.Logger
 
 	// For benchmarks and tests.
-	Device device.Device                     // in place of Volume
-	Wrap   func(device.Device) device.Device // goes round whichever is used
-	Dial   mesh.DialFunc
-	Timing wire.Timing
+	Device     device.Device                     // in place of Volume
+	Wrap       func(device.Device) device.Device // goes round whichever is used
+	Dial       mesh.DialFunc
+	LocalPages func(page.ID) bool // in place of Local
+	Timing     wire.Timing
 }
 
 // complete fills in the defaults, and refuses what no volume could make right.

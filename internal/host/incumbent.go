@@ -75,12 +75,16 @@ func (g *generation) startMember() (*incumbent, error) {
 	if err != nil {
 		return nil, err
 	}
+	local := h.config.LocalPages
+	if local == nil {
+		local = h.records.Local
+	}
 	m, err := member.Start(member.Config{
 		Runtime: sched.System{}, Transport: h.mesh, Volume: h.disk.Volume, Generation: g.number,
 		Self:  wire.Identity{Name: h.config.Name, Addr: h.Addr(), Holder: holder, Meta: string(meta)},
 		Seeds: func() []string { return []string{g.leader()} },
 
-		Frames: h.frames(), Policy: h.config.Policy, Local: h.records.Local,
+		Frames: h.frames(), Policy: h.config.Policy, Local: local,
 		Timing: h.config.Timing, LockTimeout: h.config.LockTimeout, Stats: &h.stats, Logger: h.log,
 		RaftIndex: g.replica.Applied, Prepare: h.disk.prepare,
 		// A process does not see its own lock, so its own runs are judged by number.

@@ -21,6 +21,11 @@ func (h *Host) Run(ctx context.Context, writable bool, fn func(*table.Tx) error)
 	return h.withMember(ctx, func(in *incumbent) error { return in.store.Load().Run(ctx, writable, fn) })
 }
 
+// RunOnPages is Run for a volume that holds bare pages and no tables, as a trace's does.
+func (h *Host) RunOnPages(ctx context.Context, writable bool, fn func(*txn.Tx) error) error {
+	return h.withMember(ctx, func(in *incumbent) error { return in.Txns().Run(ctx, writable, fn) })
+}
+
 // Outcome finds out whether the commit behind an errs.ErrOutcomeUnknown counts.
 func (h *Host) Outcome(ctx context.Context, unknown error) (committed bool, err error) {
 	var doubt *txn.UnknownError

@@ -54,6 +54,12 @@ func (f *File) Shape() (Shape, error) {
 	return f.layout.Shape, err
 }
 
+// Place returns where record n lies, for those who read a volume at rest.
+func (f *File) Place(n uint64) (p page.ID, offset int) {
+	p, index := f.layout.locate(n)
+	return p, pageHeader + index*f.layout.Size
+}
+
 // Read copies record n into a buffer of the record's size.
 func (f *File) Read(n uint64, into []byte) error { return f.access(n, into, reading) }
 
