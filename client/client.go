@@ -27,11 +27,14 @@ type Options struct {
 	TLS string
 	// Pinned keeps the client from using nodes that are not in Addrs.
 	Pinned bool
+	// RowCache turns on a cache of rows in this process, or on this host.
+	RowCache *RowCache
 }
 
 // Client is safe for concurrent use. One is enough for a process.
 type Client struct {
-	pool *rpc.Pool
+	pool  *rpc.Pool
+	cache *cache // nil without a row cache
 
 	mu       sync.Mutex
 	sessions map[*rpc.Node]*session
@@ -44,11 +47,15 @@ func Dial(ctx context.Context, o Options) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	if _, err := pool.Pick(ctx); err != nil {
+	c := &Client{pool: pool, sessions: map[*rpc.Node]*session{}, tables: map[string]bool{}}
+	if _, err = pool.Pick(ctx); err == nil && o.RowCache != nil {
+		c.cache, err = openCache(ctx, c, *o.RowCache)
+	}
+	if err != nil {
 		pool.Close()
 		return nil, err
 	}
-	return &Client{pool: pool, sessions: map[*rpc.Node]*session{}, tables: map[string]bool{}}, nil
+	return c, nil
 }
 
 // Close rolls back open transactions and closes the connections.
@@ -59,6 +66,9 @@ func (c *Client) Close() error {
 		closing.Go(s.lanes.close)
 	}
 	c.mu.Unlock()
+	if c.cache != nil {
+		c.cache.close()
+	}
 	closing.Wait()
 	c.pool.Close()
 	return nil
@@ -82,7 +92,7 @@ func (c *Client) session(node *rpc.Node) *session {
 	defer c.mu.Unlock()
 	s := c.sessions[node]
 	if s == nil {
-		s = openSession(node, func() {
+		s = openSession(node, c.cache, func() {
 			c.mu.Lock()
 			defer c.mu.Unlock()
 			delete(c.sessions, node)

@@ -78,7 +78,7 @@ func (c *Client) Do(ctx context.Context, ops ...Op) ([]Result, error) {
 	for i, op := range ops {
 		steps[i] = op.op
 	}
-	response, err := c.execute(ctx, steps)
+	response, err := c.execute(ctx, steps, false)
 	if err != nil {
 		return nil, err
 	}
@@ -92,7 +92,7 @@ func (c *Client) Do(ctx context.Context, ops ...Op) ([]Result, error) {
 	return results, nil
 }
 
-func (c *Client) execute(ctx context.Context, ops []*tarnpb.Op) (response *tarnpb.Response, err error) {
+func (c *Client) execute(ctx context.Context, ops []*tarnpb.Op, caching bool) (response *tarnpb.Response, err error) {
 	writes := false
 	for _, op := range ops {
 		if err := check(op); err != nil {
@@ -100,10 +100,13 @@ func (c *Client) execute(ctx context.Context, ops []*tarnpb.Op) (response *tarnp
 		}
 		writes = writes || rpc.Writes(op)
 	}
+	if writes && c.cache != nil {
+		defer c.cache.forgetWrites(ops)
+	}
 	attempt := func(s *session) (err error) {
 		x := s.begin()
 		defer x.end()
-		request := &tarnpb.Request{Ops: ops, End: tarnpb.Request_END_COMMIT}
+		request := &tarnpb.Request{Ops: ops, End: tarnpb.Request_END_COMMIT, Caching: caching}
 		if writes {
 			response, err = c.commit(ctx, x, request)
 		} else {

@@ -16,6 +16,7 @@ type session struct {
 	ctx    context.Context // ends when the stream breaks
 	outbox *rpc.Outbox[*tarnpb.Request]
 	lanes  *lanes
+	cache  *cache // may be nil
 
 	mu        sync.Mutex
 	last      uint64
@@ -24,10 +25,13 @@ type session struct {
 }
 
 // openSession returns at once. Requests queue while the stream opens.
-func openSession(node *rpc.Node, onBreak func()) *session {
+func openSession(node *rpc.Node, cache *cache, onBreak func()) *session {
 	service := tarnpb.NewTablesClient(node.Conn)
 	ctx, cancel := context.WithCancelCause(context.Background())
-	s := &session{ctx: ctx, outbox: rpc.NewOutbox[*tarnpb.Request](), lanes: newLanes(service), exchanges: map[uint64]*exchange{}}
+	s := &session{
+		ctx: ctx, outbox: rpc.NewOutbox[*tarnpb.Request](), lanes: newLanes(service), cache: cache,
+		exchanges: map[uint64]*exchange{},
+	}
 	go func() {
 		err := rpc.FromStatus(s.run(service))
 		if !errors.Is(err, errs.ErrOverloaded) && !errors.Is(err, errs.ErrDenied) {
@@ -55,6 +59,10 @@ func (s *session) run(service tarnpb.TablesClient) error {
 		batch, err := stream.Recv()
 		if err != nil {
 			return err
+		}
+		if s.cache != nil {
+			s.cache.countMessages(uint64(len(batch.Responses)))
+			s.cache.invalidate(rpc.FromChanges(batch.Changes))
 		}
 		s.mu.Lock()
 		for _, response := range batch.Responses {
@@ -109,7 +117,8 @@ type unanswered struct{ error }
 
 func (u unanswered) Unwrap() error { return u.error }
 
-// ask sends a request and waits for its response. An error ends the exchange.
+// ask sends a request and waits for its response. Any error but errRestarted
+// ends the exchange. The response to a failure may have fresh rows.
 func (x *exchange) ask(ctx context.Context, request *tarnpb.Request) (*tarnpb.Response, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
@@ -123,6 +132,7 @@ func (x *exchange) ask(ctx context.Context, request *tarnpb.Request) (*tarnpb.Re
 	if err := x.session.outbox.Put(ctx, request, size); err != nil {
 		return nil, err
 	}
+	x.session.cache.countMessages(1)
 	x.open = true
 	select {
 	case <-ctx.Done():
@@ -134,10 +144,13 @@ func (x *exchange) ask(ctx context.Context, request *tarnpb.Request) (*tarnpb.Re
 		}
 		if response.Failure != nil {
 			x.open = false
-			return nil, rpc.FromFailure(response.Failure)
+			return response, rpc.FromFailure(response.Failure)
 		}
-		x.open = response.Restart || request.End == tarnpb.Request_END_NOT_YET
-		if !response.Restart && len(response.Results) != len(request.Ops) {
+		if response.Restart {
+			return nil, errRestarted
+		}
+		x.open = request.End == tarnpb.Request_END_NOT_YET
+		if len(response.Results) != len(request.Ops) {
 			return nil, unanswered{fmt.Errorf("the node answered %d ops with %d results", len(request.Ops), len(response.Results))}
 		}
 		return response, nil
@@ -151,6 +164,7 @@ func (x *exchange) end() {
 	delete(s.exchanges, x.number)
 	s.mu.Unlock()
 	if x.open {
+		s.cache.countMessages(1)
 		s.outbox.Force(&tarnpb.Request{Transaction: x.number, End: tarnpb.Request_END_ROLLBACK})
 	}
 }

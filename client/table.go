@@ -33,7 +33,9 @@ func (tx *Tx) Table(name string) (*Table, error) {
 	case tx.tables[name]:
 	case !tx.history.missedTable && tx.client.knows(name):
 		// That saves a round trip. If it is wrong the transaction starts again.
-		tx.enqueue(&tarnpb.Op{Kind: tarnpb.Op_IF_TABLE, Table: name})
+		if err := tx.later(&tarnpb.Op{Kind: tarnpb.Op_IF_TABLE, Table: name}); err != nil {
+			return nil, err
+		}
 	default:
 		result, err := tx.now(&tarnpb.Op{Kind: tarnpb.Op_FIND_TABLE, Table: name})
 		if err != nil {
@@ -75,6 +77,9 @@ func (tx *Tx) DropTable(name string) error {
 	}
 	tx.client.remember(name, false)
 	delete(tx.tables, name)
+	if result.Found && tx.cached.uses(name) {
+		tx.cached.dropped = true
+	}
 	for row := range tx.written {
 		if row.table == name {
 			delete(tx.written, row)
@@ -130,8 +135,11 @@ func (t *Table) GetForUpdate(key []byte) ([]byte, error) { return t.get(key, tru
 func (t *Table) get(key []byte, forUpdate bool) ([]byte, error) {
 	op := newOp(tarnpb.Op_GET, t.name, key, nil)
 	op.ForUpdate = forUpdate
-	if own := t.tx.written[rowName{t.name, string(key)}]; own != nil && t.tx.err == nil {
+	if own := t.tx.written[nameOf(op)]; own != nil && t.tx.err == nil {
 		return valueOf(own.Kind == tarnpb.Op_PUT, bytes.Clone(own.Value))
+	}
+	if t.tx.cached.uses(t.name) {
+		return t.tx.cached.get(op)
 	}
 	result, err := t.tx.now(op)
 	if err != nil {
@@ -149,22 +157,12 @@ func valueOf(found bool, value []byte) ([]byte, error) {
 
 // Put writes a row. It copies the key and the value.
 func (t *Table) Put(key, value []byte) error {
-	return t.write(newOp(tarnpb.Op_PUT, t.name, key, value))
+	return t.tx.write(newOp(tarnpb.Op_PUT, t.name, key, value))
 }
 
 // Delete removes a row. A missing row is no error.
-func (t *Table) Delete(key []byte) error { return t.write(newOp(tarnpb.Op_DELETE, t.name, key, nil)) }
-
-func (t *Table) write(op *tarnpb.Op) error {
-	tx := t.tx
-	if err := tx.usable(op); err != nil {
-		return err
-	}
-	if tx.written == nil {
-		tx.written = map[rowName]*tarnpb.Op{}
-	}
-	tx.written[rowName{t.name, string(op.Key)}] = op
-	return tx.later(op)
+func (t *Table) Delete(key []byte) error {
+	return t.tx.write(newOp(tarnpb.Op_DELETE, t.name, key, nil))
 }
 
 // Range selects keys in bytewise order. The zero Range is the whole table.

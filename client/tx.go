@@ -11,33 +11,42 @@ import (
 	"github.com/tarn-db/tarn/internal/tarnpb"
 )
 
-// maxQueueSize is how many bytes of writes a transaction keeps back.
+// maxQueueSize is how many bytes of ops a transaction keeps back.
 const maxQueueSize = 1 << 20
+
+// errRestarted says that the node has opened the transaction afresh.
+var errRestarted = fmt.Errorf("%w", rpc.ErrAborted)
 
 // Tx is a transaction. It is valid until its function returns, on one goroutine.
 //
-// Writes stay in the client until the next read or the commit, so an error
-// that only a node can find may come from a later call.
+// Writes stay in the client until the commit or a scan, so an error that only a
+// node can find may come from a later call.
 type Tx struct {
 	client   *Client
 	ctx      context.Context
 	exchange *exchange
 	writable bool
 	history  *history
+	cached   *cachedTx // nil without a row cache
 
-	queue     []*tarnpb.Op // to go with the next request
-	queueSize int
-	written   map[rowName]*tarnpb.Op // the last PUT or DELETE of each row
-	tables    map[string]bool        // opened by this transaction
-	wrote     bool
-	err       error // once set, every call returns it
+	queue   []*tarnpb.Op           // to go with the next request
+	writes  []*tarnpb.Op           // to go when the node needs them
+	unsent  int                    // bytes in both
+	written map[rowName]*tarnpb.Op // the last PUT or DELETE of each row
+	tables  map[string]bool        // opened by this transaction
+	changed bool                   // it has something to commit
+	err     error                  // once set, every call returns it
 }
 
 type rowName struct{ table, key string }
 
+func nameOf(op *tarnpb.Op) rowName { return rowName{op.Table, string(op.Key)} }
+
 // history is what a transaction's attempts have taught.
 type history struct {
-	missedTable bool // a table that the client knew of was gone
+	aborts      int
+	missedTable bool     // a table that the client knew of was gone
+	unwatched   []string // tables whose rows could not be cached
 }
 
 // Update runs fn in a transaction, and commits if fn returns nil. It runs fn
@@ -52,17 +61,20 @@ func (c *Client) View(ctx context.Context, fn func(*Tx) error) error {
 }
 
 func (c *Client) transact(ctx context.Context, writable bool, fn func(*Tx) error) error {
+	if c.cache != nil && c.cache.Protocol == O2PL {
+		ctx = rpc.WithoutAffinity(ctx)
+	}
 	var (
 		h       history
 		verdict error // fn's own error, which is no reason to try again
 	)
-	attempt := func(s *session) error {
+	err := c.call(ctx, func(s *session) error {
 		x := s.begin()
 		defer func() { x.end() }()
-		for {
+		for ; ; h.aborts++ {
 			tx := &Tx{client: c, ctx: ctx, exchange: x, writable: writable, history: &h}
-			verdict = fn(tx)
-			switch err := tx.finish(verdict); {
+			var err error
+			switch verdict, err = tx.attempt(fn); {
 			case errors.Is(err, errRestarted):
 			case errors.Is(err, rpc.ErrAborted), errors.Is(err, rpc.ErrLaneClosed):
 				x.end()
@@ -73,35 +85,48 @@ func (c *Client) transact(ctx context.Context, writable bool, fn func(*Tx) error
 				return err
 			}
 		}
+	})
+	if c.cache != nil {
+		c.cache.aborts.Add(uint64(h.aborts))
+		slices.Sort(h.unwatched)
+		for _, table := range slices.Compact(h.unwatched) {
+			c.cache.watch(ctx, table)
+		}
 	}
-	if err := c.call(ctx, attempt); err != nil {
+	if err != nil {
 		return err
 	}
 	return verdict
 }
 
-// errRestarted says that the node has opened the transaction afresh.
-var errRestarted = fmt.Errorf("%w", rpc.ErrAborted)
-
 func transient(err error) bool {
 	return errors.Is(err, errs.ErrUnavailable) || errors.Is(err, errs.ErrOverloaded)
 }
 
-// finish commits, unless the function's verdict is an error. Even that stands
-// only if all that the function was told is true.
-func (tx *Tx) finish(verdict error) (err error) {
-	defer func() { tx.err = errs.ErrTxDone }()
-	if tx.err != nil {
-		return tx.err
+// attempt runs fn once, and commits unless fn's verdict is an error. Even that
+// verdict stands only if all that fn was told is true.
+func (tx *Tx) attempt(fn func(*Tx) error) (verdict, err error) {
+	if cache := tx.client.cache; cache != nil {
+		tx.cached = cache.begin(tx)
 	}
-	if verdict != nil {
-		if tx.queue = slices.DeleteFunc(tx.queue, rpc.Writes); len(tx.queue) > 0 {
-			_, err = tx.send(tarnpb.Request_END_NOT_YET)
-		}
-	} else if tx.exchange.open || len(tx.queue) > 0 {
+	defer func() {
+		tx.cached.release()
+		tx.err = errs.ErrTxDone
+	}()
+	verdict = fn(tx)
+	commits := verdict == nil
+	switch {
+	case tx.err != nil:
+		err = tx.err
+	case commits && tx.changed:
+		err = tx.commit()
+	case tx.cached.settled():
+	case len(tx.queue) > 0 && !commits && tx.changed:
+		_, err = tx.send(tarnpb.Request_END_NOT_YET)
+	case len(tx.queue) > 0 || commits && tx.exchange.open:
 		_, err = tx.send(tarnpb.Request_END_COMMIT)
 	}
-	return err
+	return verdict, err
 }
 
 // usable returns the error, if any, that keeps op from being part of the transaction.
@@ -119,26 +144,55 @@ func (tx *Tx) usable(op *tarnpb.Op) error {
 }
 
 // later queues an op whose result does not matter.
-func (tx *Tx) later(op *tarnpb.Op) (err error) {
-	if tx.queueSize > maxQueueSize {
-		_, err = tx.send(tarnpb.Request_END_NOT_YET)
-	}
-	tx.enqueue(op)
+func (tx *Tx) later(op *tarnpb.Op) error {
+	err := tx.makeRoom(op)
+	tx.queue = append(tx.queue, op)
 	return err
 }
 
-func (tx *Tx) enqueue(op *tarnpb.Op) {
-	tx.queue = append(tx.queue, op)
-	tx.queueSize += rpc.OpSize(op)
-	tx.wrote = tx.wrote || rpc.Writes(op) && !op.ForUpdate
+// write keeps a PUT or a DELETE back.
+func (tx *Tx) write(op *tarnpb.Op) error {
+	err := tx.usable(op)
+	if err == nil && tx.cached.uses(op.Table) {
+		err = tx.cached.willWrite(op)
+	}
+	if err == nil {
+		err = tx.makeRoom(op)
+	}
+	if err != nil {
+		return err
+	}
+	if tx.written == nil {
+		tx.written = map[rowName]*tarnpb.Op{}
+	}
+	tx.writes, tx.written[nameOf(op)], tx.changed = append(tx.writes, op), op, true
+	return nil
 }
+
+func (tx *Tx) makeRoom(op *tarnpb.Op) (err error) {
+	if tx.unsent > maxQueueSize {
+		tx.queueWrites()
+		_, err = tx.send(tarnpb.Request_END_NOT_YET)
+	}
+	tx.unsent += rpc.OpSize(op)
+	return err
+}
+
+func (tx *Tx) queueWrites() { tx.queue, tx.writes = append(tx.queue, tx.writes...), nil }
 
 // now sends op after the queued ones, and returns its result.
 func (tx *Tx) now(op *tarnpb.Op) (*tarnpb.Result, error) {
 	if err := tx.usable(op); err != nil {
 		return nil, err
 	}
-	tx.enqueue(op)
+	switch op.Kind {
+	case tarnpb.Op_SCAN:
+		tx.queueWrites()
+	case tarnpb.Op_CREATE_TABLE, tarnpb.Op_DROP_TABLE:
+		tx.queueWrites()
+		tx.changed = true
+	}
+	tx.queue = append(tx.queue, op)
 	response, err := tx.send(tarnpb.Request_END_NOT_YET)
 	if err != nil {
 		return nil, err
@@ -146,21 +200,38 @@ func (tx *Tx) now(op *tarnpb.Op) (*tarnpb.Result, error) {
 	return response.Results[len(response.Results)-1], nil
 }
 
-// send empties the queue into one request.
-func (tx *Tx) send(end tarnpb.Request_End) (response *tarnpb.Response, err error) {
+// request empties the queue.
+func (tx *Tx) request(end tarnpb.Request_End) *tarnpb.Request {
 	request := &tarnpb.Request{Ops: tx.queue, End: end, ReadOnly: !tx.writable}
-	tx.queue, tx.queueSize = nil, 0
-	if end == tarnpb.Request_END_COMMIT && tx.wrote {
-		response, err = tx.client.commit(tx.ctx, tx.exchange, request)
-	} else {
-		response, err = tx.exchange.ask(tx.ctx, request)
+	if tx.queue = nil; len(tx.writes) == 0 {
+		tx.unsent = 0
 	}
-	switch {
-	case response.GetRestart():
-		err = errRestarted
-	case errors.Is(err, errs.ErrNoTable) && !tx.history.missedTable:
+	return request
+}
+
+func (tx *Tx) send(end tarnpb.Request_End) (*tarnpb.Response, error) {
+	request := tx.request(end)
+	ticket := tx.cached.prepare(request)
+	response, err := tx.exchange.ask(tx.ctx, request)
+	tx.cached.absorb(ticket, request, response)
+	return response, tx.note(err)
+}
+
+func (tx *Tx) commit() error {
+	tx.queueWrites()
+	request := tx.request(tarnpb.Request_END_COMMIT)
+	ticket := tx.cached.prepare(request)
+	response, err := tx.client.commit(tx.ctx, tx.exchange, request)
+	tx.cached.absorb(ticket, request, response)
+	tx.cached.committed(ticket, request, response, err)
+	return tx.note(err)
+}
+
+// note makes a request's error the transaction's.
+func (tx *Tx) note(err error) error {
+	if errors.Is(err, errs.ErrNoTable) && !tx.history.missedTable {
 		tx.history.missedTable, err = true, rpc.ErrAborted
 	}
 	tx.err = err
-	return response, err
+	return err
 }

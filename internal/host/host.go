@@ -25,6 +25,7 @@ import (
 	"github.com/tarn-db/tarn/internal/record"
 	"github.com/tarn-db/tarn/internal/sched"
 	"github.com/tarn-db/tarn/internal/security"
+	"github.com/tarn-db/tarn/internal/server"
 	"github.com/tarn-db/tarn/internal/stats"
 	"github.com/tarn-db/tarn/internal/volume"
 	"github.com/tarn-db/tarn/internal/wire"
@@ -46,6 +47,7 @@ type Host struct {
 	mesh        *mesh.Mesh
 	gossip      *membership.List
 	ports       ports
+	caches      *server.Caches
 	scout       scout
 	records     *record.Directory
 	stats       stats.Node
@@ -143,6 +145,9 @@ func (h *Host) open() (err error) {
 // release undoes open, however far that got.
 func (h *Host) release() {
 	h.closePorts()
+	if h.caches != nil {
+		h.caches.Close()
+	}
 	if h.gossip != nil {
 		h.gossip.Close()
 	}

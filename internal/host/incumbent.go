@@ -131,7 +131,9 @@ func (h *Host) promote(in *incumbent) {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	in.store.Store(table.NewStore(in.Txns()))
+	store := table.NewStore(in.Txns())
+	store.Announce(h.caches.Announce)
+	in.store.Store(store)
 	h.changed.Announce()
 }
 

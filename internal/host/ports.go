@@ -65,12 +65,14 @@ func explainListen(flag, addr string, err error) error {
 
 func (h *Host) servePorts() {
 	h.handleCalls()
+	h.caches = server.NewCaches(h.Run, h.ClientAddr(), h.credentials)
 	p := &h.ports
 	if p.client != nil {
 		p.clientServer = server.New(server.Config{
 			Cluster: h.disk.UUID.String(), Name: h.config.Name, Trouble: h.Why, Addrs: h.clientAddrs,
 			Credentials: h.credentials, Logger: h.log,
 		})
+		p.clientServer.ServeTables(h.Run, h.caches)
 		p.clientServer.Register(admin.Service(h), h, security.Admin)
 		clients := p.clientServer
 		go h.serve("client", func() error { return clients.Serve(p.client) })

@@ -51,21 +51,25 @@ func (e entry) String() string {
 	return fmt.Sprintf("table %q", e.name)
 }
 
-// tree is the value of a table's row in the catalog. Only the flags ever change.
+// tree is the value of a table's row in the catalog. Only watched ever changes.
 type tree struct {
-	id    uint64
-	root  page.ID
-	flags byte
+	id      uint64
+	root    page.ID
+	watched bool
 }
 
 const treeSize = 17
 
 func (t tree) encode() []byte {
-	return append(le.AppendUint64(le.AppendUint64(nil, t.id), uint64(t.root)), t.flags)
+	var watched byte
+	if t.watched {
+		watched = 1
+	}
+	return append(le.AppendUint64(le.AppendUint64(nil, t.id), uint64(t.root)), watched)
 }
 
 func decodeTree(value []byte) tree {
-	return tree{id: le.Uint64(value), root: page.ID(le.Uint64(value[8:])), flags: value[16]}
+	return tree{id: le.Uint64(value), root: page.ID(le.Uint64(value[8:])), watched: value[16] != 0}
 }
 
 // A table's versions start at its id times 2^32, so a table made anew starts
@@ -226,17 +230,6 @@ func (tx *Tx) DropTable(name string) error {
 	t.gone = true
 	tx.dropped = append(tx.dropped, t)
 	return tx.orBreak(errors.Join(t.writeInner(root), tx.setCounter(droppedKey, uint64(t.root)), tx.catalog.Delete(t.key())))
-}
-
-// SetFlags stores a byte with a table for the layers above. It waits for all
-// transactions that have the table open.
-func (tx *Tx) SetFlags(name string, flags byte) error {
-	t, err := tx.open(entry{userClass, name}, lock.Write)
-	if err != nil {
-		return err
-	}
-	t.flags = flags
-	return tx.orBreak(tx.catalog.Put(t.key(), t.encode()))
 }
 
 // Tables lists users' tables in order.

@@ -9,15 +9,16 @@ import (
 
 // stored is how a key's committed row lies in its leaf. The key's lock keeps it true.
 type stored struct {
-	size  int // 0 if there is no row
-	spill spill
+	size    int // 0 if there is no row
+	spill   spill
+	version uint64
 }
 
 func storedAs(c cell) stored {
 	if c.spilled {
-		return stored{size: c.size(), spill: decodeSpill(c.value)}
+		return stored{version: c.version, size: c.size(), spill: decodeSpill(c.value)}
 	}
-	return stored{size: c.size()}
+	return stored{version: c.version, size: c.size()}
 }
 
 // edit is a put or a delete that has yet to commit.

@@ -180,7 +180,7 @@ func (t *Table) discard(p page.ID) error {
 }
 
 func (t *Table) alloc(n int) ([]page.ID, error) {
-	if t.class != userClass {
+	if t.class != userClass && !t.optional {
 		return t.tx.space.AllocUrgent(n)
 	}
 	return t.tx.space.Alloc(n)

@@ -40,7 +40,7 @@ type Store struct {
 	space    *space.Store
 	hints    *hints
 	bodySize int
-	observer func(*Tx)
+	announce func(*Tx) error
 
 	prepared   atomic.Bool
 	preparing  sched.Bell   // holds a token while nobody is preparing
@@ -57,10 +57,6 @@ func NewStore(m *txn.Manager) *Store {
 	return s
 }
 
-// Observe has f called after each commit that changed rows, on the committer's
-// goroutine. It must be called before the first Run.
-func (s *Store) Observe(f func(*Tx)) { s.observer = f }
-
 // Run calls fn in a transaction, and commits if fn returns nil and has not
 // done so. It calls fn again after an abort.
 func (s *Store) Run(ctx context.Context, writable bool, fn func(*Tx) error) error {
@@ -75,6 +71,9 @@ func (s *Store) Run(ctx context.Context, writable bool, fn func(*Tx) error) erro
 		if found, _ := s.reclaim(ctx); found || tx.reclaiming {
 			tx, err = s.run(ctx, writable, fn)
 		}
+	}
+	if errors.Is(err, errs.ErrVolumeFull) && tx != nil && tx.state != committed && tx.optional {
+		tx, err = s.run(ctx, writable, func(tx *Tx) error { tx.cramped = true; return fn(tx) })
 	}
 	if tx != nil && tx.state == committed {
 		s.tidy(ctx, tx)

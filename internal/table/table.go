@@ -14,7 +14,8 @@ type Table struct {
 	tx *Tx
 	entry
 	tree
-	gone bool // dropped by this transaction
+	gone     bool // dropped by this transaction
+	optional bool // a system table that may not use the reserve
 }
 
 // Row is a key with its value. The version is 0 if the transaction wrote the row itself.
@@ -28,9 +29,6 @@ func (t *Table) Name() string { return t.name }
 
 // ID tells the table from earlier and later ones of the same name.
 func (t *Table) ID() uint64 { return t.id }
-
-// Flags returns what Tx.SetFlags stored.
-func (t *Table) Flags() byte { return t.flags }
 
 func (t *Table) usable(mode lock.Mode) error {
 	if err := t.tx.Permit(mode); err != nil || !t.gone {

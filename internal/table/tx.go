@@ -19,6 +19,8 @@ type Tx struct {
 	space      space.Tx
 	writable   bool
 	reclaiming bool // dropped tables were being freed when it began
+	optional   bool // it has opened an OptionalTable
+	cramped    bool // an earlier attempt did, and found the volume full
 	state      txState
 	broken     error // of a step that stopped halfway, so that nothing may commit
 
@@ -88,6 +90,7 @@ type Want struct {
 	Table *Table
 	Key   []byte
 	Mode  lock.Mode
+	When  lock.When
 }
 
 // Prefetch locks keys and loads their leaves side by side, so that they share one wait.
@@ -102,7 +105,9 @@ func (tx *Tx) Prefetch(keys []Want) error {
 			return err
 		}
 		if found {
-			accesses = append(accesses, w.Table.access(p, intent{record: hashOf(w.Key).record(), mode: w.Mode}))
+			a := w.Table.access(p, intent{record: hashOf(w.Key).record(), mode: w.Mode})
+			a.When = w.When
+			accesses = append(accesses, a)
 		}
 	}
 	return tx.space.Prefetch(accesses)
@@ -124,15 +129,17 @@ func (tx *Tx) Commit() error {
 	for _, p := range tx.reshaped {
 		tx.store.hints.forget(p)
 	}
-	if tx.store.observer != nil && len(tx.changes) > 0 {
-		tx.store.observer(tx)
-	}
 	return nil
 }
 
 func (tx *Tx) commit() error {
 	if len(tx.changes) == 0 {
 		return tx.space.Commit()
+	}
+	if tx.store.announce != nil && tx.changesWatched() {
+		if err := tx.store.announce(tx); err != nil {
+			return err
+		}
 	}
 	if err := tx.guardEpochs(); err != nil {
 		return err
@@ -160,19 +167,20 @@ func (tx *Tx) commit() error {
 
 // Change is a row that a transaction changed, or with a nil Key a table that it dropped.
 type Change struct {
-	Table   string
-	Flags   byte // the table's
-	Key     []byte
-	Version uint64
-	Deleted bool
+	Table    string
+	Watched  bool // the table is
+	Key      []byte
+	Replaced uint64 // the row's version before, or 0
+	Version  uint64
+	Deleted  bool
 }
 
 // Changes yields what the transaction does to users' tables, drops first.
-// The versions are 0 until it has committed.
+// The new versions are 0 until it has committed.
 func (tx *Tx) Changes() iter.Seq[Change] {
 	return func(yield func(Change) bool) {
 		for _, t := range tx.dropped {
-			if !yield(Change{Table: t.name, Flags: t.flags, Deleted: true}) {
+			if !yield(Change{Table: t.name, Watched: t.watched, Deleted: true}) {
 				return
 			}
 		}
@@ -181,7 +189,7 @@ func (tx *Tx) Changes() iter.Seq[Change] {
 				continue
 			}
 			for _, e := range c.edits {
-				if !yield(Change{Table: c.table.name, Flags: c.table.flags, Key: e.key, Version: c.version, Deleted: e.deleted}) {
+				if !yield(Change{Table: c.table.name, Watched: c.table.watched, Key: e.key, Replaced: e.was.version, Version: c.version, Deleted: e.deleted}) {
 					return
 				}
 			}

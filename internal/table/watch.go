@@ -1,0 +1,51 @@
+package table
+
+import (
+	"slices"
+
+	"github.com/tarn-db/tarn/internal/lock"
+)
+
+// Announce has f called in each transaction that is about to commit changes to
+// a watched table, with those rows locked. It may write more, to system tables.
+// Announce must be called before the first Run.
+func (s *Store) Announce(f func(*Tx) error) { s.announce = f }
+
+// Watch marks a table as watched until it is dropped. It waits for all
+// transactions that have the table open, so every later commit knows.
+func (tx *Tx) Watch(name string) error {
+	t, err := tx.Table(name)
+	if err != nil || t.watched {
+		return err
+	}
+	if _, err := tx.open(t.entry, lock.Write); err != nil {
+		return err
+	}
+	t.watched = true
+	return tx.orBreak(tx.catalog.Put(t.key(), t.encode()))
+}
+
+// Watched reports whether changes to the table are announced.
+func (t *Table) Watched() bool { return t.watched }
+
+func (tx *Tx) changesWatched() bool {
+	return slices.ContainsFunc(tx.changes, func(c *leafChange) bool { return c.table.watched }) ||
+		slices.ContainsFunc(tx.dropped, (*Table).Watched)
+}
+
+// Aside returns a way to run other transactions on the same member.
+func (tx *Tx) Aside() Runner { return tx.store.Run }
+
+// OptionalTable is SystemTable for rows that the caller can do without. Should
+// they not fit on the volume, the transaction runs again and gets nil here.
+func (tx *Tx) OptionalTable(name string) (*Table, error) {
+	if tx.cramped {
+		return nil, nil
+	}
+	tx.optional = true
+	t, err := tx.SystemTable(name)
+	if err == nil {
+		t.optional = true
+	}
+	return t, err
+}
