@@ -36,9 +36,19 @@ func (c *Chart) Add(seriesName, setting string, value float64) {
 	}
 	i := slices.IndexFunc(c.series, func(s series) bool { return s.name == seriesName })
 	if i < 0 {
-		i, c.series = len(c.series), append(c.series, series{seriesName, map[string]float64{}})
+		i, c.series = len(c.series), append(c.series, series{name: seriesName, values: map[string]float64{}})
 	}
 	c.series[i].values[setting] = value
+}
+
+// AddReference is Add for a bound that the other series are measured against.
+// It stays after them, so each has the same colour with or without it.
+func (c *Chart) AddReference(seriesName, setting string, value float64) {
+	c.Add(seriesName, setting, value)
+	if i := slices.IndexFunc(c.series, func(s series) bool { return s.name == seriesName }); i >= 0 {
+		reference := c.series[i]
+		c.series = append(slices.Delete(c.series, i, i+1), reference)
+	}
 }
 
 // The plot's edges, in the SVG's units.

@@ -22,7 +22,7 @@ const (
 	maxExtents = 1 << 24
 	// maxVolumes bounds the names that a Plan keeps.
 	maxVolumes = 1 << 16
-	// maxTxnAccesses splits a long request, so that a transaction fits a small pool.
+	// maxTxnAccesses splits a long request into several transactions.
 	maxTxnAccesses = 64
 )
 
@@ -35,7 +35,7 @@ type extent struct {
 // memory grows with the extents that the trace touches, not with its length.
 type Plan struct {
 	*File
-	Accesses, Distinct uint64
+	Accesses, Writes, Distinct uint64
 
 	volumes map[string]int
 	places  map[extent]int // index into extents
@@ -63,7 +63,9 @@ func Survey(ctx context.Context, f *File, progress io.Writer) (*Plan, error) {
 		for i := range uint64(r.Pages) {
 			touched[extent{volume, (r.First + i) / extentPages}] |= 1 << ((r.First + i) % extentPages)
 		}
-		p.Accesses += uint64(r.Pages)
+		if p.Accesses += uint64(r.Pages); r.Write {
+			p.Writes += uint64(r.Pages)
+		}
 		if len(touched) > maxExtents || len(p.volumes) > maxVolumes {
 			return nil, fmt.Errorf("%s touches more than %d extents of %d pages, or more than %d volumes: replay a part of it",
 				f.Path, maxExtents, extentPages, maxVolumes)
@@ -94,6 +96,7 @@ type Routing struct {
 	ByVolume bool    // or else by range, with as many distinct pages for each node
 	Locality float64 // the share of requests that go to their home node
 	Seed     uint64
+	Longest  int // if set, lowers the limit on a transaction's accesses to suit a small pool
 }
 
 // Home returns the node to which a page of the plan is local.
@@ -112,6 +115,7 @@ func (p *Plan) Txns(routing Routing) iter.Seq2[workload.Txn, error] {
 		random := rand.New(rand.NewPCG(routing.Seed, 0))
 		var t workload.Txn
 		var savedTxn uint64
+		longest := min(cmp.Or(routing.Longest, maxTxnAccesses), maxTxnAccesses)
 		for r, err := range p.Requests(io.Discard) {
 			if err != nil {
 				yield(workload.Txn{}, err)
@@ -124,7 +128,7 @@ func (p *Plan) Txns(routing Routing) iter.Seq2[workload.Txn, error] {
 					return
 				}
 				begins := i == 0 && (r.Txn == 0 || r.Txn != savedTxn)
-				if len(t.Accesses) == maxTxnAccesses || begins && len(t.Accesses) > 0 {
+				if len(t.Accesses) == longest || begins && len(t.Accesses) > 0 {
 					if !yield(t, nil) {
 						return
 					}

@@ -8,6 +8,7 @@ import (
 	"io"
 	"iter"
 	"math"
+	"os"
 	"strings"
 )
 
@@ -38,6 +39,7 @@ type parser func(line string) (Request, error)
 // File is a trace whose format is known.
 type File struct {
 	Path, Format string
+	Size         int64 // in bytes, as stored
 
 	parse    parser
 	preamble int // lines before the first request
@@ -57,7 +59,11 @@ func Open(path, format string) (*File, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	file.Path = path
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, err
+	}
+	file.Path, file.Size = path, info.Size()
 	return file, nil
 }
 

@@ -1,0 +1,124 @@
+package trial
+
+import (
+	"context"
+	"io"
+	"math"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tarn-db/tarn/bench/internal/workload"
+	"github.com/tarn-db/tarn/internal/progress"
+)
+
+// target is a cluster under test.
+type target interface {
+	// execute returns nil only if t has committed.
+	execute(ctx context.Context, t workload.Txn) error
+	counts(ctx context.Context) (counts, error)
+}
+
+// driver runs closed-loop clients against a target.
+type driver struct {
+	Settings
+	target   target
+	ledger   *ledger
+	terminal io.Writer
+
+	clients []*workload.Client
+	drawn   atomic.Int64 // transactions of all phases so far
+}
+
+// measure runs a phase in which each client calls next until it has no more.
+// No transaction spans two phases, so the counters belong to this one.
+func (d *driver) measure(ctx context.Context, clients int, next func(ctx context.Context, client int) (workload.Txn, bool)) (Result, error) {
+	before, err := d.target.counts(ctx)
+	if err != nil {
+		return Result{}, err
+	}
+	var txns, accesses atomic.Uint64
+	took, began := new(latencies), time.Now()
+	group, running := errgroup.WithContext(ctx)
+	for client := range clients {
+		group.Go(func() error {
+			for t, more := next(running, client); more; t, more = next(running, client) {
+				start := time.Now()
+				if err := d.target.execute(running, t); err != nil {
+					return err
+				}
+				took.add(time.Since(start))
+				d.ledger.add(t)
+				txns.Add(1)
+				accesses.Add(uint64(len(t.Accesses)))
+			}
+			return nil
+		})
+	}
+	if err := group.Wait(); err != nil {
+		return Result{}, err
+	}
+	r := Result{Settings: d.Settings, Accesses: accesses.Load()}
+	r.Txns = int(txns.Load())
+	r.TPS = float64(r.Txns) / time.Since(began).Seconds()
+	r.P50, r.P99 = took.quantile(0.5, r.Txns), took.quantile(0.99, r.Txns)
+	after, err := d.target.counts(ctx)
+	r.setCounts(before, after)
+	return r, err
+}
+
+// generate measures the next count transactions of the generated workload.
+func (d *driver) generate(ctx context.Context, count int, bar *progress.Bar) (Result, error) {
+	for i := len(d.clients); i < d.Clients; i++ {
+		d.clients = append(d.clients, d.Spec().Client(i))
+	}
+	end := d.drawn.Load() + int64(count)
+	defer d.drawn.Store(end)
+	return d.measure(ctx, d.Clients, func(_ context.Context, client int) (workload.Txn, bool) {
+		seq := d.drawn.Add(1) - 1
+		if seq >= end {
+			return workload.Txn{}, false
+		}
+		bar.Add(1)
+		return d.clients[client].Next(int(seq)), true
+	})
+}
+
+// The warm-up runs in rounds, each a third of all before it, so that a slow
+// drift still shows. It has settled when two rounds agree within these bounds.
+const (
+	settledShare  = 0.05
+	settledAmount = 0.01 // for each transaction
+	minRound      = 2000
+	// The warm-up is cut off after this many transactions for each page in reach of the pools.
+	mostWarmupPerPage = 16
+)
+
+func (d *driver) warmUp(ctx context.Context) error {
+	bar := progress.New(d.terminal, d.Policy+": warming up", int64(d.Warmup))
+	defer bar.Close()
+	if d.Warmup != UntilSettled {
+		_, err := d.generate(ctx, d.Warmup, bar)
+		return err
+	}
+	reach := min(d.Pages, 2*d.Nodes*d.Frames)
+	last, err := d.generate(ctx, max(reach/2, minRound), bar)
+	for settled := false; err == nil && !settled && int(d.drawn.Load()) < mostWarmupPerPage*reach; {
+		var round Result
+		round, err = d.generate(ctx, max(int(d.drawn.Load())/3, minRound), bar)
+		settled = near(last.DiskIO(), round.DiskIO()) && near(last.PerTxn(last.Messages), round.PerTxn(round.Messages))
+		last = round
+	}
+	d.Warmup = int(d.drawn.Load())
+	return err
+}
+
+func near(a, b float64) bool { return math.Abs(a-b) <= settledShare*b+settledAmount }
+
+// count measures the transactions that follow the warm-up.
+func (d *driver) count(ctx context.Context) (Result, error) {
+	bar := progress.New(d.terminal, d.Policy+": measuring", int64(d.Txns))
+	defer bar.Close()
+	return d.generate(ctx, d.Txns, bar)
+}

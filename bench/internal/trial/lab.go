@@ -1,0 +1,159 @@
+package trial
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/tarn-db/tarn/bench/internal/workload"
+	"github.com/tarn-db/tarn/internal/host"
+	"github.com/tarn-db/tarn/internal/page"
+	"github.com/tarn-db/tarn/internal/progress"
+	"github.com/tarn-db/tarn/internal/record"
+	"github.com/tarn-db/tarn/internal/table"
+)
+
+const (
+	fileName     = "bench"
+	loaderFrames = 2048
+)
+
+// Lab runs the generated workload on a record file. It keeps the file from one
+// run to the next while the settings allow. Close it to remove the file.
+type Lab struct {
+	Terminal io.Writer // for progress bars
+
+	bed    *testbed
+	suits  bedSettings
+	places []place // by page of the workload
+}
+
+// bedSettings are the settings that shape a testbed.
+type bedSettings struct {
+	disk         string
+	nodes, pages int
+}
+
+// place is where a page's first record lies on the volume.
+type place struct {
+	page   page.ID
+	offset int
+}
+
+// Run makes one run on a cluster that starts cold.
+func (l *Lab) Run(ctx context.Context, s Settings) (r Result, err error) {
+	if err := l.prepare(ctx, s); err != nil {
+		return r, err
+	}
+	localRegion := func(node int, c *host.Config) {
+		if first, end := s.Spec().Local(node); first < end {
+			c.Local = []record.Region{{File: fileName, First: first * workload.RecordsPerPage, Last: end*workload.RecordsPerPage - 1}}
+		}
+	}
+	err = l.bed.run(ctx, s, localRegion, func(n nodes) error {
+		d := driver{Settings: s, target: recordFile{n}, ledger: &l.bed.ledger, terminal: l.Terminal}
+		if err := d.warmUp(ctx); err != nil {
+			return err
+		}
+		l.bed.slowDown(s, true)
+		r, err = d.count(ctx)
+		return err
+	})
+	if err != nil {
+		return r, err
+	}
+	return r, l.check(ctx)
+}
+
+// Close removes the volume.
+func (l *Lab) Close() (err error) {
+	if l.bed != nil {
+		err, l.bed = l.bed.close(), nil
+	}
+	return err
+}
+
+func (l *Lab) prepare(ctx context.Context, s Settings) (err error) {
+	needs := bedSettings{s.Disk, s.Nodes, s.Pages}
+	if l.bed != nil && l.suits == needs {
+		return nil
+	}
+	if err := l.Close(); err != nil {
+		return err
+	}
+	if l.bed, err = newTestbed(ctx, s, record.VolumePages(s.Pages)); err != nil {
+		return err
+	}
+	l.suits = needs
+	loader := Default
+	loader.Nodes, loader.Frames = 1, loaderFrames
+	err = l.bed.run(ctx, loader, func(int, *host.Config) {}, func(n nodes) error { return l.createFile(ctx, n[0], s.Pages) })
+	if err != nil {
+		return errors.Join(err, l.Close())
+	}
+	return nil
+}
+
+func (l *Lab) createFile(ctx context.Context, h *host.Host, pages int) error {
+	bar := progress.New(l.Terminal, "making the record file", -1)
+	defer bar.Close()
+	run := func(ctx context.Context, writable bool, fn func(*table.Tx) error) error {
+		bar.Add(1)
+		return h.Run(ctx, writable, fn)
+	}
+	shape := record.Shape{Size: recordSize, Count: uint64(pages) * workload.RecordsPerPage, PerPage: workload.RecordsPerPage}
+	if err := h.Records().Create(ctx, run, fileName, shape); err != nil {
+		return err
+	}
+	l.places = make([]place, pages)
+	err := h.Run(ctx, false, func(tx *table.Tx) error {
+		file, err := h.Records().Open(tx, fileName)
+		for i := 0; i < pages && err == nil; i++ {
+			l.places[i].page, l.places[i].offset = file.Place(uint64(i) * workload.RecordsPerPage)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return h.Close() // writing back in batches is quicker than recovery
+}
+
+// check compares every record of the file with the ledger.
+func (l *Lab) check(ctx context.Context) error {
+	bar := progress.New(l.Terminal, "checking the data", int64(len(l.places)))
+	defer bar.Close()
+	image := l.bed.volume.NewImage()
+	for i, at := range l.places {
+		body, err := l.bed.body(at.page, image)
+		if err == nil {
+			err = l.bed.ledger.checkPage(uint64(i), body[at.offset:])
+		}
+		if err = errors.Join(err, ctx.Err()); err != nil {
+			return err
+		}
+		bar.Add(1)
+	}
+	return nil
+}
+
+// recordFile is a target whose data is a record file.
+type recordFile struct{ nodes }
+
+func (f recordFile) execute(ctx context.Context, t workload.Txn) error {
+	h := f.nodes[t.Node]
+	accessAll := func(tx *table.Tx) error {
+		file, err := h.Records().Open(tx, fileName)
+		var data [recordSize]byte
+		for i := 0; i < len(t.Accesses) && err == nil; i++ {
+			if n := recordNumber(t.Accesses[i]); !t.Accesses[i].Update {
+				err = file.Read(n, data[:])
+			} else if err = file.ReadForUpdate(n, data[:]); err == nil {
+				countUpdate(data[:])
+				err = file.Write(n, data[:])
+			}
+		}
+		return err
+	}
+	return commit(ctx, h, func() error { return h.Run(ctx, t.Updates(), accessAll) })
+}
