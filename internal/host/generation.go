@@ -26,6 +26,7 @@ type generation struct {
 	replica *consensus.Replica
 	service *glm.Service
 
+	admitted bool                   // it shares its disk with a leader
 	served   bool                   // some member of it has
 	found    atomic.Pointer[string] // the leader that the scout last found
 	lastView atomic.Pointer[wire.View]
@@ -63,6 +64,8 @@ func (h *Host) enter(e entry) (*generation, error) {
 
 	// The name in the Raft ID lets status tell of a voter that is no member any more.
 	g := &generation{host: h, number: e.generation, raftID: h.dir.State().RaftID + "/" + h.config.Name}
+	g.admitted = e.origin != consensus.Resume
+	g.found.Store(&e.leader)
 	g.replica = consensus.New(consensus.Config{
 		Mesh: h.mesh, Dir: h.dir.RaftPath(), ID: g.raftID, Generation: uint64(e.generation),
 		Origin: e.origin, Applied: e.applied, Voters: h.config.Voters, Members: g.servers, Logger: h.log,
@@ -124,8 +127,10 @@ func (g *generation) awaitLeader(ctx context.Context) error {
 			return err
 		}
 		if seen.hasLeader() {
-			seen.trouble = h.checkAdmission(ctx, seen.leader)
-			if seen.trouble == nil || errors.As(seen.trouble, new(refusal)) {
+			if !g.admitted {
+				seen.trouble = h.checkAdmission(ctx, seen.leader)
+			}
+			if g.admitted = seen.trouble == nil; g.admitted || errors.As(seen.trouble, new(refusal)) {
 				return seen.trouble
 			}
 		}
@@ -164,7 +169,7 @@ func (g *generation) check(ctx context.Context) (sighting, error) {
 		return seen, volume.ErrDeposed
 	case seen.hasLeader():
 		g.found.Store(&seen.leader.Leader)
-	case h.scout.abandoned(2) && !g.replica.IsVoter():
+	case h.scout.abandoned(1) && !h.scout.votersLive() && !g.replica.IsVoter():
 		return seen, errOrphaned
 	}
 	return seen, nil
@@ -188,10 +193,18 @@ func (g *generation) leader() string {
 	if addr := g.replica.Leader(); addr != "" {
 		return addr
 	}
-	if found := g.found.Load(); found != nil && g.host.Member() == nil {
+	if found := g.found.Load(); *found != "" && g.host.Member() == nil {
 		return *found
 	}
 	return g.view().Leader
+}
+
+// votedIndex is for the pulse, where zero tells other nodes that this one has no vote.
+func (g *generation) votedIndex() uint64 {
+	if !g.replica.IsVoter() {
+		return 0
+	}
+	return g.replica.Applied()
 }
 
 func (g *generation) servers() (servers []consensus.Server) {

@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -202,8 +203,9 @@ func (h *Host) Why() string {
 }
 
 func (h *Host) setWaiting(why string) {
+	situation, _, _ := strings.Cut(why, " (") // the detail may change with every look
 	h.mu.Lock()
-	news := why != h.waiting
+	news := !strings.HasPrefix(h.waiting, situation)
 	h.waiting = why
 	h.mu.Unlock()
 	if news {

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -19,7 +20,7 @@ import (
 )
 
 // attendInterval is how often a member is asked whether it serves.
-const attendInterval = 250 * time.Millisecond
+const attendInterval = 500 * time.Millisecond
 
 // incumbent is the node's present member.
 type incumbent struct {
@@ -82,11 +83,11 @@ func (g *generation) startMember() (*incumbent, error) {
 	m, err := member.Start(member.Config{
 		Runtime: sched.System{}, Transport: h.mesh, Volume: h.disk.Volume, Generation: g.number,
 		Self:  wire.Identity{Name: h.config.Name, Addr: h.Addr(), Holder: holder, Meta: string(meta)},
-		Seeds: func() []string { return []string{g.leader()} },
+		Seeds: func() []string { return strings.Fields(g.leader()) },
 
 		Frames: h.frames(), Policy: h.config.Policy, Local: local,
 		Timing: h.config.Timing, LockTimeout: h.config.LockTimeout, Stats: &h.stats, Logger: h.log,
-		RaftIndex: g.replica.Applied, Prepare: h.disk.prepare,
+		RaftIndex: g.votedIndex, Prepare: h.disk.prepare,
 		// A process does not see its own lock, so its own runs are judged by number.
 		Dead: func(other volume.Holder) bool {
 			return holder.Succeeds(other) || other.Dir != holder.Dir && h.disk.departed(other)

@@ -15,6 +15,9 @@ import (
 const (
 	lookInterval = 100 * time.Millisecond
 	askTimeout   = time.Second
+	// askWidth is how many nodes one look asks. Were all to ask all, their
+	// connections would keep an overloaded cluster from coming back.
+	askWidth = 3
 	// A node takes a volume for abandoned once it has seen no sign of a
 	// cluster for its patience, which doubles while cold starts depose each other.
 	minPatience = 3 * time.Second
@@ -47,15 +50,17 @@ type scout struct {
 	host     *Host
 	patience time.Duration
 
-	last       sighting
-	looked     time.Time
-	quietSince time.Time
+	last   sighting
+	looked time.Time
+	served time.Time // when it last saw a serving member or a leader
+	voted  time.Time // when it last saw a voter's pulse beat
 }
 
-// abandoned reports whether the volume has shown no sign of a cluster for times the patience.
-func (s *scout) abandoned(times time.Duration) bool {
-	return s.looked.Sub(s.quietSince) > times*s.patience
-}
+// abandoned reports that the volume has shown no sign of a cluster for times the patience.
+func (s *scout) abandoned(times time.Duration) bool { return s.looked.Sub(s.served) > times*s.patience }
+
+// votersLive reports that some voter runs, so the cluster may yet find its quorum.
+func (s *scout) votersLive() bool { return s.looked.Sub(s.voted) < s.patience }
 
 func (s *scout) look(ctx context.Context) (seen sighting, err error) {
 	h := s.host
@@ -66,20 +71,24 @@ func (s *scout) look(ctx context.Context) (seen sighting, err error) {
 		return seen, err
 	}
 	// A node is expected to answer if the operator named it or its pulse beats.
-	addrs, expected, serving := h.seeds(), slices.Clone(h.config.Join), false
+	others, expected, serving := h.seeds(), slices.Clone(h.config.Join), false
 	for slot, pulse := range seen.pulses {
-		addrs = append(addrs, pulse.Addr)
+		if pulse.Incarnation.Generation() == seen.generation {
+			others = append(others, pulse.Addr)
+		}
 		if slot < len(s.last.pulses) && pulse != s.last.pulses[slot] {
 			expected = append(expected, pulse.Addr)
-			serving = serving || pulse.Serving
+			if serving = serving || pulse.Serving; pulse.RaftIndex > 0 {
+				s.voted = time.Now()
+			}
 		}
 	}
-	seen.leader, seen.trouble = s.findLeader(ctx, addrs, expected)
+	seen.leader, seen.trouble = h.findLeader(ctx, expected, others)
 
 	now := time.Now()
 	if serving || seen.hasLeader() || seen.generation != s.last.generation || now.Sub(s.looked) > blindLimit {
 		// The jitter keeps nodes that began watching together from cold-starting together.
-		s.quietSince = now.Add(rand.N(s.patience / 3))
+		s.served = now.Add(rand.N(s.patience / 3))
 	}
 	s.last, s.looked = seen, now
 	return seen, nil
@@ -88,10 +97,9 @@ func (s *scout) look(ctx context.Context) (seen sighting, err error) {
 // hasLeader reports that the newest generation has a leader within reach.
 func (s sighting) hasLeader() bool { return s.leader.Leads && s.leader.Generation >= s.generation }
 
-// findLeader asks all addresses at once, and whomever they name as leader.
-// Only the leader's own word counts.
-func (s *scout) findLeader(ctx context.Context, addrs, expected []string) (leader standing, trouble error) {
-	h := s.host
+// findLeader asks a few nodes at once, and whomever they name as leader. Only
+// the leader's own word counts. The trouble is that of an expected node.
+func (h *Host) findLeader(ctx context.Context, expected, others []string) (leader standing, trouble error) {
 	if own := h.standing(); own.Leads {
 		return own, nil
 	}
@@ -114,8 +122,15 @@ func (s *scout) findLeader(ctx context.Context, addrs, expected []string) (leade
 			answers <- answer{reply, addr, err}
 		}()
 	}
-	for _, addr := range addrs {
-		ask(addr)
+	if g := h.generation.Load(); g != nil {
+		ask(g.leader())
+	}
+	for _, addrs := range [][]string{expected, others} {
+		for _, i := range rand.Perm(len(addrs)) {
+			if waiting < askWidth {
+				ask(addrs[i])
+			}
+		}
 	}
 	for ; waiting > 0; waiting-- {
 		switch a := <-answers; {

@@ -16,7 +16,8 @@ import (
 type entry struct {
 	generation volume.Generation
 	origin     consensus.Origin
-	applied    uint64 // the Raft index that the volume says this directory reached
+	leader     string // for Join
+	applied    uint64 // for Resume: the Raft index that the volume says this directory reached
 }
 
 // chooseEntry joins the cluster if there is one, else resumes this node's Raft
@@ -29,7 +30,7 @@ func (h *Host) chooseEntry(ctx context.Context) (entry, error) {
 			return entry{}, err
 		}
 		if seen.hasLeader() {
-			return entry{generation: seen.leader.Generation, origin: consensus.Join}, h.checkAdmission(ctx, seen.leader)
+			return entry{generation: seen.leader.Generation, origin: consensus.Join, leader: seen.leader.Leader}, h.checkAdmission(ctx, seen.leader)
 		}
 		slots, err := h.disk.Survey()
 		if err != nil {
@@ -38,7 +39,7 @@ func (h *Host) chooseEntry(ctx context.Context) (entry, error) {
 		if e, ok := h.resumable(seen); ok && !allFree(slots) {
 			return e, nil
 		}
-		if seen.generation == 0 || h.stoppedCleanly(seen, slots) || h.scout.abandoned(1) {
+		if seen.generation == 0 || h.stoppedCleanly(seen, slots) || h.scout.mayColdStart() {
 			won, err := h.disk.BeginGeneration(seen.generation+1, volume.Nonce(uuid.New()))
 			if won || err != nil {
 				return entry{generation: seen.generation + 1, origin: consensus.Bootstrap}, err
@@ -48,6 +49,9 @@ func (h *Host) chooseEntry(ctx context.Context) (entry, error) {
 	}
 	return entry{}, context.Cause(ctx)
 }
+
+// mayColdStart gives voters that run, but do not serve, longer to elect a leader.
+func (s *scout) mayColdStart() bool { return s.abandoned(1) && !s.votersLive() || s.abandoned(4) }
 
 // look is the scout's, and refuses a peer that this node can never talk to.
 func (h *Host) look(ctx context.Context) (sighting, error) {

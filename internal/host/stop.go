@@ -99,13 +99,12 @@ func (h *Host) whileLed(timeout time.Duration, step func(context.Context) error)
 }
 
 func (h *Host) watchLeader(ctx context.Context, timeout time.Duration) error {
-	scout := scout{host: h, patience: minPatience}
 	began, led := time.Now(), time.Now()
 	for sleep(ctx, lookInterval) {
 		if slots, err := h.disk.Survey(); err == nil && !slices.ContainsFunc(slots, func(s volume.SlotState) bool { return s.Incarnation != 0 && !s.Sealed }) {
 			return errLast
 		}
-		if leader, _ := scout.findLeader(ctx, h.seeds(), nil); leader.Leads {
+		if leader, _ := h.findLeader(ctx, nil, h.seeds()); leader.Leads {
 			if g := h.generation.Load(); g != nil {
 				g.found.Store(&leader.Leader)
 			}

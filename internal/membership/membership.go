@@ -27,7 +27,7 @@ const (
 
 	streamTimeout = 2 * time.Second
 	// rejoinInterval paces the search for lost peers, which memberlist forgets.
-	rejoinInterval = 500 * time.Millisecond
+	rejoinInterval = time.Second
 )
 
 // Config describes one node's part in the gossip.
