@@ -137,7 +137,7 @@ func TestCatalogListsOnlyUsersTables(t *testing.T) {
 	for _, name := range want[:35] {
 		c.Update(0, func(tx *table.Tx) error { return tx.DropTable(name) })
 	}
-	c.Update(1, func(tx *table.Tx) error { return tx.SetFlags(want[39], 5) })
+	c.Update(1, func(tx *table.Tx) error { return tx.Watch(want[39]) })
 	c.View(0, func(tx *table.Tx) error {
 		if got, err := tx.Tables(); err != nil || !slices.Equal(got, want[35:]) {
 			t.Errorf("the tables are %q (%v)", got, err)
@@ -145,9 +145,9 @@ func TestCatalogListsOnlyUsersTables(t *testing.T) {
 		if _, err := tx.Table("hidden"); !errors.Is(err, errs.ErrNoTable) {
 			t.Errorf("opening a system table: %v", err)
 		}
-		flagged, err := tx.Table(want[39])
-		if err == nil && flagged.Flags() != 5 {
-			t.Errorf("the flags are %d", flagged.Flags())
+		watched, err := tx.Table(want[39])
+		if err == nil && !watched.Watched() {
+			t.Error("another node does not know that the table is watched")
 		}
 		return err
 	})
