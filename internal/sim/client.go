@@ -97,7 +97,10 @@ func (r *run) transact(s store, steps []step, patience time.Duration, rollBack b
 	return err == nil
 }
 
-var expectedErrors = []error{errRolledBack, context.Canceled, errs.ErrUnavailable, errs.ErrLockTimeout, txn.ErrRefused, errIO, errKilled}
+var expectedErrors = []error{
+	errRolledBack, context.Canceled, errs.ErrUnavailable, errs.ErrLockTimeout, errs.ErrTooLarge, errs.ErrPoolTooSmall,
+	txn.ErrRefused, errIO, errKilled,
+}
 
 func (r *run) perform(tx records, a *attempt, s step) error {
 	w := r.w

@@ -13,6 +13,7 @@ import (
 var (
 	firstSeed = flag.Uint64("seed", 0, "the first seed")
 	seeds     = flag.Uint64("seeds", 200, "how many seeds to run")
+	failures  = flag.Int("failures", 5, "stop after this many seeds have failed")
 	watch     = flag.Bool("watch", false, "print every message and fault")
 )
 
@@ -25,7 +26,7 @@ func TestSeeds(t *testing.T) {
 	var storage []byte
 	var acked, failed int
 	var total stats.Snapshot
-	for seed := *firstSeed; seed < *firstSeed+*seeds && failed < 5; seed++ {
+	for seed := *firstSeed; seed < *firstSeed+*seeds && failed < *failures; seed++ {
 		w := newWorld(seed, log)
 		if err := w.run(&storage); err != nil {
 			failed++

@@ -34,14 +34,10 @@ const (
 	lockTimeout = time.Second
 )
 
-// Small logs, batches and pools make the rare paths common.
-var (
-	format = volume.FormatOptions{Slots: 10, LogSize: volume.MinLogSize, Batch: 3}
-	timing = wire.Timing{
-		Tick: 15 * time.Millisecond, Heartbeat: 50 * time.Millisecond, Retry: 50 * time.Millisecond, Lease: 250 * time.Millisecond,
-		Suspect: 150 * time.Millisecond, Silence: 500 * time.Millisecond, DiskStall: 400 * time.Millisecond,
-	}
-)
+var timing = wire.Timing{
+	Tick: 15 * time.Millisecond, Heartbeat: 50 * time.Millisecond, Retry: 50 * time.Millisecond, Lease: 250 * time.Millisecond,
+	Suspect: 150 * time.Millisecond, Silence: 500 * time.Millisecond, DiskStall: 400 * time.Millisecond,
+}
 
 type world struct {
 	scheduler
@@ -57,6 +53,7 @@ type world struct {
 	locality       float64
 	thinkTime      time.Duration
 	layout         layout
+	format         volume.FormatOptions
 
 	nodes   []*node
 	disk    *disk
@@ -72,6 +69,7 @@ type world struct {
 	failure             error
 }
 
+// newWorld keeps pools, logs and batches small, so that the rare paths are common.
 func newWorld(seed uint64, log io.Writer) *world {
 	w := &world{log: log, timing: timing, logs: map[volume.Generation]*replicatedLog{}, holders: map[volume.Holder]*run{}}
 	w.rng = rand.New(rand.NewPCG(seed, 0))
@@ -80,7 +78,10 @@ func newWorld(seed uint64, log io.Writer) *world {
 	w.frames, w.records = pick(w, 6, 6, 8, 16), pick(w, 8, 32, 64)
 	w.clientsPerNode, w.locality = pick(w, 1, 2, 4), pick(w, 0, 0.5, 0.9)
 	w.thinkTime = time.Duration(w.clientsPerNode*pick(w, 20, 40, 80)) * time.Millisecond
-	w.layout = barePages{w.records}
+	w.layout, w.format = barePages{w.records}, volume.FormatOptions{Slots: 10, LogSize: volume.MinLogSize, Batch: 3}
+	if seed/4%3 == 2 { // a split writes more pages than the smallest pools and logs allow
+		w.layout, w.frames, w.format.LogSize = tableRows{w.records}, 24+w.frames, 3*volume.MinLogSize
+	}
 	for i := range pick(w, 3, 3, 4) {
 		w.nodes = append(w.nodes, &node{index: i, name: fmt.Sprintf("n%d", i+1), routes: make([]route, 4), holder: volume.Holder{Dir: w.nonce()}})
 	}
@@ -94,7 +95,7 @@ func pick[T any](w *world, choices ...T) T { return choices[w.rng.IntN(len(choic
 func (w *world) run(storage *[]byte) error {
 	w.logf("%+v, %s, %d frames, %T of %d records, %d nodes", w.settings, w.policy, w.frames, w.layout, w.records, len(w.nodes))
 	w.history = history{failf: w.failf, writers: make([][]*attempt, w.records)}
-	if err := w.format(storage); err != nil {
+	if err := w.makeVolume(storage); err != nil {
 		return err
 	}
 	for _, n := range w.nodes {
@@ -114,12 +115,12 @@ func (w *world) run(storage *[]byte) error {
 	return errors.Join(w.failure, w.checkVolume())
 }
 
-func (w *world) format(storage *[]byte) error {
-	size := volume.SizeFor(w.layout.pages(), w.formatOptions())
+func (w *world) makeVolume(storage *[]byte) error {
+	size := volume.SizeFor(w.layout.pages(), w.format)
 	*storage = slices.Grow((*storage)[:0], int(size))[:size]
 	clear(*storage)
 	w.disk = &disk{w: w, bytes: *storage, unsynced: map[int64]*unsynced{}}
-	g, err := volume.Plan(size, w.formatOptions())
+	g, err := volume.Plan(size, w.format)
 	if err == nil {
 		err = volume.Format(direct{w.disk}, volume.UUID{1}, g)
 	}
@@ -128,8 +129,6 @@ func (w *world) format(storage *[]byte) error {
 	}
 	return err
 }
-
-func (w *world) formatOptions() volume.FormatOptions { return format }
 
 func (w *world) direct(p *process) {
 	w.faults.enabled = true

@@ -17,6 +17,9 @@ import (
 	"github.com/tarn-db/tarn/internal/wal"
 )
 
+// firstRetryPause lets those whom a deadlock's victim has freed take note of it. It doubles with each abort, up to a tick.
+const firstRetryPause = 100 * time.Microsecond
+
 // Manager runs one member's transactions.
 type Manager struct {
 	link      *link.Link
@@ -36,7 +39,7 @@ func NewManager(l *link.Link, v *volume.Volume, log *wal.Log, cache *coherency.C
 // again after a deadlock. Whatever happens, a panic too, no lock or pin is left.
 func (m *Manager) Run(ctx context.Context, writable bool, fn func(*Tx) error) error {
 	id := m.link.NewTxn()
-	for {
+	for pause := firstRetryPause; ; pause = min(2*pause, m.link.Timing.Tick) {
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
@@ -47,6 +50,7 @@ func (m *Manager) Run(ctx context.Context, writable bool, fn func(*Tx) error) er
 			return err
 		}
 		m.link.Stats.Add(stats.Aborts, 1)
+		sched.Sleep(ctx, m.link.Runtime, pause)
 	}
 }
 
