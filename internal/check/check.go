@@ -2,6 +2,7 @@
 package check
 
 import (
+	"github.com/tarn-db/tarn/internal/blob"
 	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/record"
 	"github.com/tarn-db/tarn/internal/space"
@@ -21,6 +22,7 @@ func Run(source space.Source, pages page.ID, pageSize int, progress func(done, t
 	tables := table.Check(audit)
 	r := Report{Tables: tables.Tables, Rows: tables.Rows}
 	r.RecordFiles = record.Check(audit, tables.SystemRows)
+	r.Blobs = blob.Check(audit, tables.SystemRows)
 	tables.Finish()
 	r.UsedPages, r.Problems = audit.Finish()
 	r.FreePages = uint64(pages) - min(r.UsedPages, uint64(pages))
