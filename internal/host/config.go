@@ -62,7 +62,7 @@ type Config struct {
 	Device     device.Device                     // in place of Volume
 	Wrap       func(device.Device) device.Device // goes round whichever is used
 	Dial       mesh.DialFunc
-	LocalPages func(page.ID) bool // in place of Local
+	LocalPages func(page.ID) bool // in place of Local, on a volume of bare pages without tables
 	Timing     wire.Timing
 }
 
@@ -91,7 +91,11 @@ func (c *Config) complete() error {
 	if _, err := c.settings(); err != nil {
 		return err
 	}
-	for _, addr := range slices.Concat(c.Join, []string{c.Listen, c.Advertise, c.ClientAddr, c.HTTPAddr}) {
+	addrs := slices.Concat(c.Join, []string{c.Listen, c.Advertise, c.ClientAddr, c.HTTPAddr})
+	if !isSocketPath(c.NBDAddr) {
+		addrs = append(addrs, c.NBDAddr)
+	}
+	for _, addr := range addrs {
 		_, port, err := net.SplitHostPort(addr)
 		if err == nil {
 			_, err = strconv.ParseUint(port, 10, 16)

@@ -94,6 +94,9 @@ func Start(config Config) (*Host, error) {
 		return nil, err
 	}
 	h.servePorts()
+	if config.LocalPages == nil {
+		go h.Blobs().Sweep(h.ctx, h.log)
+	}
 	h.log.Info("started", "peer", h.Addr(), "volume", h.disk.UUID)
 	if h.damagedSuperblocks.Store(int32(h.disk.DamagedSuperblocks)); h.disk.DamagedSuperblocks > 0 {
 		h.log.Warn("one superblock is damaged, so the other is used; `tarn grow` rewrites both")

@@ -12,6 +12,7 @@ import (
 
 	"github.com/tarn-db/tarn/internal/metrics"
 	"github.com/tarn-db/tarn/internal/security"
+	"github.com/tarn-db/tarn/internal/statuspage"
 )
 
 // ProcessHeader carries the node's process ID in the answers of /readyz.
@@ -38,6 +39,7 @@ func (h *Host) newHTTPServer() *http.Server {
 	route("/healthz", security.Nobody, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	route("/readyz", security.Nobody, h.answerReady)
 	route("/metrics", security.Client, metrics.Handler(h.reading).ServeHTTP)
+	route("/", security.Admin, statuspage.Serve)
 	route("/status.json", security.Admin, h.answerStatus)
 	if h.config.Pprof {
 		route("/debug/pprof/", security.Admin, pprof.Index)

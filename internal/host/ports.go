@@ -6,20 +6,23 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"sync"
 	"syscall"
 
 	"github.com/tarn-db/tarn/internal/admin"
 	"github.com/tarn-db/tarn/internal/mesh"
+	"github.com/tarn-db/tarn/internal/nbd"
 	"github.com/tarn-db/tarn/internal/security"
 	"github.com/tarn-db/tarn/internal/server"
 )
 
 // ports are a node's doors other than the mesh. Any may be nil.
 type ports struct {
-	client, http net.Listener
+	client, http, nbd net.Listener
 
 	clientServer *server.Server
 	httpServer   *http.Server
+	nbdServer    *nbd.Server
 }
 
 // openPorts binds them all before any serves, so that a port in use stops the start.
@@ -36,6 +39,9 @@ func (h *Host) openPorts() (err error) {
 		return explainListen("--listen", c.Listen, err)
 	}
 	if h.ports.client, err = h.listen("--addr", c.ClientAddr); err != nil {
+		return err
+	}
+	if h.ports.nbd, err = h.listenNBD(); err != nil {
 		return err
 	}
 	h.ports.http, err = h.listen("--http", c.HTTPAddr)
@@ -74,8 +80,12 @@ func (h *Host) servePorts() {
 		})
 		p.clientServer.ServeTables(h.Run, h.caches)
 		p.clientServer.Register(admin.Service(h), h, security.Admin)
+		p.clientServer.ServeBlobs(h.Blobs())
 		clients := p.clientServer
 		go h.serve("client", func() error { return clients.Serve(p.client) })
+	}
+	if p.nbd != nil {
+		p.nbdServer = h.serveNBD()
 	}
 	if p.http != nil {
 		p.httpServer = h.newHTTPServer()
@@ -91,6 +101,11 @@ func (h *Host) serve(port string, serve func() error) {
 
 // drainPorts sends clients to other nodes, and lets their requests finish until ctx ends.
 func (h *Host) drainPorts(ctx context.Context) {
+	var draining sync.WaitGroup
+	defer draining.Wait()
+	if s := h.ports.nbdServer; s != nil {
+		draining.Go(func() { s.Shutdown(ctx) })
+	}
 	if s := h.ports.clientServer; s != nil {
 		s.Shutdown(ctx)
 		h.ports.clientServer = nil
@@ -102,7 +117,7 @@ func (h *Host) closePorts() {
 	if h.ports.httpServer != nil {
 		h.ports.httpServer.Close()
 	}
-	for _, listener := range []net.Listener{h.ports.client, h.ports.http} {
+	for _, listener := range []net.Listener{h.ports.client, h.ports.http, h.ports.nbd} {
 		if listener != nil {
 			listener.Close()
 		}

@@ -1,0 +1,114 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"net"
+	"os"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/tarn-db/tarn/internal/blob"
+	"github.com/tarn-db/tarn/internal/errs"
+	"github.com/tarn-db/tarn/internal/nbd"
+	"github.com/tarn-db/tarn/internal/sched"
+	"github.com/tarn-db/tarn/internal/security"
+	"github.com/tarn-db/tarn/internal/table"
+)
+
+// diskPatience is how long an NBD request outwaits the cluster's troubles. An
+// error from a disk costs its user far more than a pause.
+const diskPatience = 2 * time.Minute
+
+// Blobs returns the node's door to the blobs.
+func (h *Host) Blobs() *blob.Store { return blob.NewStore(h.runDecided, sched.System{}, rand.Uint64) }
+
+// runDecided is Run that finds out what became of a commit that was cut off.
+func (h *Host) runDecided(ctx context.Context, writable bool, fn func(*table.Tx) error) error {
+	for {
+		err := h.Run(ctx, writable, fn)
+		if !errors.Is(err, errs.ErrOutcomeUnknown) {
+			return err
+		}
+		if committed, failure := h.Outcome(ctx, err); failure != nil {
+			return err
+		} else if committed {
+			return nil
+		}
+	}
+}
+
+func (h *Host) runForDisk(ctx context.Context, writable bool, fn func(*table.Tx) error) error {
+	ctx, cancel := context.WithTimeout(ctx, diskPatience)
+	defer cancel()
+	for {
+		err := h.runDecided(ctx, writable, fn)
+		passing := errors.Is(err, errs.ErrLockTimeout) || errors.Is(err, errs.ErrUnavailable)
+		if !passing || !sleep(ctx, minRetry) {
+			return err
+		}
+	}
+}
+
+func isSocketPath(addr string) bool {
+	return strings.Contains(addr, "/") && !strings.Contains(addr, "://")
+}
+
+func (h *Host) listenNBD() (net.Listener, error) {
+	path := h.config.NBDAddr
+	if !isSocketPath(path) {
+		return h.listen("--nbd", path)
+	}
+	removeIfStale(path)
+	listener, err := net.Listen("unix", path)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return nil, fmt.Errorf("%s is a file, or a socket in use: choose another path with --nbd", path)
+	} else if err != nil {
+		return nil, fmt.Errorf("--nbd: %w; a socket needs a directory that exists, and a path under 108 bytes", err)
+	}
+	return listener, os.Chmod(path, 0o660)
+}
+
+// removeIfStale removes a socket that a crashed node has left behind.
+func removeIfStale(path string) {
+	if info, err := os.Lstat(path); err != nil || info.Mode().Type() != fs.ModeSocket {
+		return
+	}
+	if conn, err := net.Dial("unix", path); err == nil {
+		conn.Close()
+	} else if errors.Is(err, syscall.ECONNREFUSED) {
+		os.Remove(path)
+	}
+}
+
+func (h *Host) serveNBD() *nbd.Server {
+	config := nbd.Config{Exports: exports{blob.NewStore(h.runForDisk, sched.System{}, rand.Uint64)}, Logger: h.log}
+	if h.credentials != nil && !isSocketPath(h.config.NBDAddr) {
+		config.TLS = h.credentials.ServerConfig(security.Client)
+	}
+	return nbd.Serve(h.ports.nbd, config)
+}
+
+// NBDAddr is where the node exports its blobs: HOST:PORT, a socket's path, or "".
+func (h *Host) NBDAddr() string { return h.reachableAt(h.ports.nbd) }
+
+// exports offers each blob as a disk.
+type exports struct{ store *blob.Store }
+
+func (e exports) List(ctx context.Context) (names []string, err error) {
+	for entry, err := range e.store.List(ctx, "", "") {
+		if err != nil {
+			return nil, err
+		}
+		names = append(names, entry.Name)
+	}
+	return names, nil
+}
+
+func (e exports) Open(ctx context.Context, name string) (nbd.Disk, int64, error) {
+	return e.store.Open(ctx, name)
+}
