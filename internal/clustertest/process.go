@@ -19,15 +19,21 @@ import (
 )
 
 // build leaves the program in Go's build cache, so all test packages share one link.
-var build = sync.OnceValues(func() (string, error) {
-	var trouble bytes.Buffer
-	cmd := exec.Command("go", "run", "-exec", "echo", "github.com/tarn-db/tarn/cmd/tarn")
-	cmd.Stderr = &trouble
-	path, err := cmd.Output()
-	if err != nil {
-		return "", fmt.Errorf("building tarn: %w\n%s", err, &trouble)
+var build = sync.OnceValues(func() (path string, err error) {
+	for range 2 { // the run that links names a temporary file, and the next the cached one
+		var trouble bytes.Buffer
+		cmd := exec.Command("go", "run", "-exec", "echo", "github.com/tarn-db/tarn/cmd/tarn")
+		cmd.Stderr = &trouble
+		out, err := cmd.Output()
+		if err != nil {
+			return "", fmt.Errorf("building tarn: %w\n%s", err, &trouble)
+		}
+		path = strings.TrimSpace(string(out))
+		if _, err := os.Stat(path); err == nil {
+			return path, nil
+		}
 	}
-	return strings.TrimSpace(string(path)), nil
+	return "", fmt.Errorf("go run did not leave tarn in its cache, but at %s", path)
 })
 
 // Binary returns the path of the tarn program.
