@@ -138,12 +138,6 @@ func (s *Service) View() wire.View {
 	return v
 }
 
-// Locks returns at most limit of the locks that the leader holds, or nothing on another node.
-func (s *Service) Locks(limit int) (locks []leader.PageLock) {
-	s.whileLeading(nil, func(l *leader.Leader) { locks = l.Locks(limit) })
-	return locks
-}
-
 // Contended returns the pages most often recalled or moved in five seconds, or nothing on another node.
 func (s *Service) Contended(limit int) (pages []leader.Contention) {
 	s.whileLeading(nil, func(l *leader.Leader) { pages = l.Contended(limit) })

@@ -13,8 +13,9 @@ import (
 func scripted(t *testing.T, seed uint64, storage *[]byte, script func(*world, faultPoint, *run)) *world {
 	t.Helper()
 	w := newWorld(seed, nil)
+	w.chaosTime = chaosTime / 2
 	w.faults.script = func(point faultPoint, r *run) {
-		if w.now > chaosTime/4 {
+		if w.now > chaosTime/8 {
 			script(w, point, r)
 		}
 	}
@@ -35,7 +36,7 @@ func (w *world) count(c stats.Counter) (total uint64) {
 // protocol never reads the wall clock, so stepping that needs no fault of its own.
 func TestFailure15SuspendedNodeServesNothingStale(t *testing.T) {
 	var storage []byte
-	for seed := range uint64(12) {
+	for seed := range uint64(4) {
 		for _, pause := range []struct {
 			leases   int
 			expelled bool

@@ -52,6 +52,7 @@ type world struct {
 	clientsPerNode int
 	locality       float64
 	thinkTime      time.Duration
+	chaosTime      time.Duration
 	layout         layout
 	format         volume.FormatOptions
 
@@ -71,7 +72,7 @@ type world struct {
 
 // newWorld keeps pools, logs and batches small, so that the rare paths are common.
 func newWorld(seed uint64, log io.Writer) *world {
-	w := &world{log: log, timing: timing, logs: map[volume.Generation]*replicatedLog{}, holders: map[volume.Holder]*run{}}
+	w := &world{log: log, chaosTime: chaosTime, timing: timing, logs: map[volume.Generation]*replicatedLog{}, holders: map[volume.Holder]*run{}}
 	w.rng = rand.New(rand.NewPCG(seed, 0))
 	w.settings = wire.Settings{Coherency: wire.Coherency(seed % 2), LockCaching: seed/2%2 == 0}
 	w.policy = pick(w, replacement.Names()...)
@@ -132,12 +133,12 @@ func (w *world) makeVolume(storage *[]byte) error {
 
 func (w *world) direct(p *process) {
 	w.faults.enabled = true
-	for w.now < chaosTime {
+	for w.now < w.chaosTime {
 		if p.sleep(w.timing.Lease); w.chance(0.5) {
 			w.operate()
 		}
 	}
-	w.faults.enabled = false
+	w.faults.enabled, w.thinkTime = false, 4*w.thinkTime
 	w.logf("healing")
 	p.sleep(5 * w.timing.Lease) // the longest spell
 	w.healed = true

@@ -58,12 +58,12 @@ func (s *Store) Prepare(ctx context.Context, seeds [SeedPages]Image) error {
 	if err != nil || !blank {
 		return err
 	}
-	return s.txns.Run(ctx, true, func(tx *txn.Tx) error {
+	return txn.Incidental(s.txns.Run(ctx, true, func(tx *txn.Tx) error {
 		if err := look(tx, lock.Write); err != nil || !blank {
 			return err
 		}
 		return writeFixedPages(tx, seeds)
-	})
+	}))
 }
 
 func writeFixedPages(tx *txn.Tx, seeds [SeedPages]Image) error {
@@ -117,7 +117,7 @@ func (s *Store) openUpTo(ctx context.Context, end extent, c claim) error {
 			return tx.Write(headerPage, numberImage(KindHeader, opened+1))
 		})
 		if err != nil {
-			return err
+			return txn.Incidental(err)
 		}
 	}
 	return nil

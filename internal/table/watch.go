@@ -1,9 +1,11 @@
 package table
 
 import (
+	"context"
 	"slices"
 
 	"github.com/tarn-db/tarn/internal/lock"
+	"github.com/tarn-db/tarn/internal/txn"
 )
 
 // Announce has f called in each transaction that is about to commit changes to
@@ -34,7 +36,11 @@ func (tx *Tx) changesWatched() bool {
 }
 
 // Aside returns a way to run other transactions on the same member.
-func (tx *Tx) Aside() Runner { return tx.store.Run }
+func (tx *Tx) Aside() Runner {
+	return func(ctx context.Context, writable bool, fn func(*Tx) error) error {
+		return txn.Incidental(tx.store.Run(ctx, writable, fn))
+	}
+}
 
 // OptionalTable is SystemTable for rows that the caller can do without. Should
 // they not fit on the volume, the transaction runs again and gets nil here.

@@ -35,6 +35,15 @@ func (e *UnknownError) Error() string {
 
 func (e *UnknownError) Unwrap() error { return errs.ErrOutcomeUnknown }
 
+// Incidental is for the error of a repeatable piece of housekeeping, done on the
+// way to a caller's transaction. It keeps an unknown outcome from passing as that transaction's.
+func Incidental(err error) error {
+	if unknown := (*UnknownError)(nil); errors.As(err, &unknown) {
+		return fmt.Errorf("%w: %w", errs.ErrUnavailable, unknown.cause)
+	}
+	return err
+}
+
 type inquiries struct {
 	mu   sync.Mutex
 	open []*inquiry

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tarn-db/tarn/internal/lock"
 	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/sched"
 )
@@ -53,21 +52,4 @@ func (l *Leader) Contended(limit int) (pages []Contention) {
 	}
 	slices.SortFunc(pages, func(a, b Contention) int { return cmp.Or(b.Count-a.Count, cmp.Compare(a.Page, b.Page)) })
 	return pages[:min(len(pages), limit)]
-}
-
-// PageLock is one lock or request in the leader's table.
-type PageLock struct {
-	Page page.ID
-	lock.Lock
-	Granted bool
-}
-
-// Locks returns at most limit locks, by page and then in queue order. Locks under a lease are not among them.
-func (l *Leader) Locks(limit int) (locks []PageLock) {
-	for _, p := range l.pagesWhere((*pageState).busy) {
-		for _, r := range p.locks[:min(len(p.locks), limit-len(locks))] {
-			locks = append(locks, PageLock{p.id, r.Lock, r.Granted})
-		}
-	}
-	return locks
 }
