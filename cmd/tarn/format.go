@@ -28,8 +28,7 @@ func formatCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			fmt.Fprintf(cmd.OutOrStdout(), "volume %s: %s for data in pages of %s, and %d slots with %s of log each\n",
-				id, size.Format(g.Size()-g.PagesOffset()), size.Format(int64(g.PageSize)), g.Slots, size.Format(g.LogSize))
+			printVolume(cmd, id, g)
 			return nil
 		},
 	}
@@ -40,4 +39,9 @@ func formatCommand() *cobra.Command {
 	flags.Var((*size.Bytes)(&o.LogSize), "log-size", "of each slot's log (default: up to 64MiB)")
 	flags.BoolVar(&o.Force, "force", false, "destroy what the file or device holds")
 	return cmd
+}
+
+func printVolume(cmd *cobra.Command, id volume.UUID, g volume.Geometry) {
+	fmt.Fprintf(cmd.OutOrStdout(), "volume %s: %s for data in pages of %s, and %d slots with %s of log each\n",
+		id, size.Format(g.Size()-g.PagesOffset()), size.Format(int64(g.PageSize)), g.Slots, size.Format(g.LogSize))
 }

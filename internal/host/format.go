@@ -11,6 +11,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/tarn-db/tarn/internal/backup"
 	"github.com/tarn-db/tarn/internal/device"
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/progress"
@@ -34,7 +35,12 @@ type FormatOptions struct {
 }
 
 // Format makes a volume at path, and returns its identity and layout.
-func Format(ctx context.Context, path string, o FormatOptions) (id volume.UUID, g volume.Geometry, err error) {
+func Format(ctx context.Context, path string, o FormatOptions) (volume.UUID, volume.Geometry, error) {
+	return format(ctx, path, o, nil)
+}
+
+// format fills the volume from a backup, if there is one, before the superblocks make it a volume.
+func format(ctx context.Context, path string, o FormatOptions, from *backup.Reader) (id volume.UUID, g volume.Geometry, err error) {
 	_, missing := os.Lstat(path)
 	file, err := device.Claim(path)
 	if err != nil {
@@ -45,7 +51,10 @@ func Format(ctx context.Context, path string, o FormatOptions) (id volume.UUID, 
 			os.Remove(path)
 		}
 	}()
-	if g, err = plan(file, o); err != nil {
+	if g, err = plan(file, o); err == nil && from != nil {
+		err = from.Fits(g)
+	}
+	if err != nil {
 		return id, g, fmt.Errorf("%s: %w", path, err)
 	}
 	if err := checkExpendable(ctx, path, file, o.Force); err != nil {
@@ -55,6 +64,12 @@ func Format(ctx context.Context, path string, o FormatOptions) (id volume.UUID, 
 	defer bar.Close()
 	if err := file.Erase(ctx, g.Size(), bar.Add); err != nil {
 		return id, g, err
+	}
+	if from != nil {
+		bar.Close()
+		if err := from.Restore(ctx, file, g, o.Progress); err != nil {
+			return id, g, err
+		}
 	}
 	id = uuid.New()
 	return id, g, volume.Format(file, id, g)

@@ -81,6 +81,7 @@ func (h *Host) servePorts() {
 		p.clientServer.ServeTables(h.Run, h.caches)
 		p.clientServer.Register(admin.Service(h), h, security.Admin)
 		p.clientServer.ServeBlobs(h.Blobs())
+		h.serveBackups(p.clientServer)
 		clients := p.clientServer
 		go h.serve("client", func() error { return clients.Serve(p.client) })
 	}
