@@ -11,6 +11,8 @@ var (
 	ErrNoTable = errs.ErrNoTable
 	// ErrExists means that the name is taken.
 	ErrExists = errs.ErrExists
+	// ErrChanged means that a blob was replaced, deleted or written to under its reader.
+	ErrChanged = errs.ErrChanged
 	// ErrInvalid means that an argument is malformed.
 	ErrInvalid = errs.ErrInvalid
 	// ErrTooLarge means that a key, value or transaction exceeds its limit.

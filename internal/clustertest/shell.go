@@ -1,0 +1,31 @@
+package clustertest
+
+import (
+	"bytes"
+	"context"
+	"os"
+	"os/exec"
+	"testing"
+	"time"
+)
+
+// scriptTimeout allows for a script that compiles the program from nothing.
+const scriptTimeout = 5 * time.Minute
+
+// Shell runs a bash script in dir and returns its standard output. The test
+// fails if any of its commands does. Besides env it has $TARN, the program.
+// It may be called from a test's cleanup.
+func Shell(t testing.TB, dir string, env []string, script string) string {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(context.Background(), scriptTimeout)
+	defer cancel()
+	var trouble bytes.Buffer
+	cmd := exec.CommandContext(ctx, "bash", "-xeuo", "pipefail", "-c", script)
+	cmd.Dir, cmd.Stderr, cmd.WaitDelay = dir, &trouble, time.Second
+	cmd.Env = append(append(os.Environ(), "TARN="+Binary(t)), env...)
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%v\n%s\n%s", err, out, &trouble)
+	}
+	return string(out)
+}
