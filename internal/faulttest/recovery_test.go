@@ -1,0 +1,118 @@
+package faulttest
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tarn-db/tarn/client"
+	"github.com/tarn-db/tarn/internal/size"
+)
+
+const (
+	dirtyBytes = 256 * size.MiB
+	// probes is the number of the victim's rows that must have been updated for its pages to count as usable.
+	probes = 32
+)
+
+// Only the pool differs from the defaults: it must hold the dirty pages and some more.
+var roomyPool = []string{"--pool-size", "320MiB"}
+
+// BenchmarkRecovery kills a node that has 256 MiB of dirty pages. It reports the
+// time until another node has updated rows all over them, and the slowest
+// transaction meanwhile on pages that the victim never had.
+func BenchmarkRecovery(b *testing.B) { benchmarkRecovery(b, layout{}) }
+
+func benchmarkRecovery(b *testing.B, l layout) {
+	l.flags = roomyPool
+	for offset, role := range []string{"leader", "follower"} {
+		b.Run(role, func(b *testing.B) {
+			c := startCluster(b, l)
+			data := rows{"data", int(dirtyBytes / rowSize * 5 / 6)} // the rest of a leaf is keys and free space
+			data.fill(b, c.dial(0), "-")
+			var usable, stalls []time.Duration
+			for round := range b.N {
+				victim := (c.index(c.awaitTidy().Leader) + offset) % len(c.nodes)
+				took, stall := c.measureRecovery(victim, data, round)
+				b.Logf("usable after %v; the slowest bystander took %v", took, stall)
+				usable, stalls = append(usable, took), append(stalls, stall)
+				c.heal()
+			}
+			slices.Sort(usable)
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(usable[len(usable)/2].Seconds(), "median-s")
+			b.ReportMetric(slices.Max(usable).Seconds(), "worst-s")
+			b.ReportMetric(slices.Max(stalls).Seconds(), "bystander-s")
+		})
+	}
+}
+
+func (c *cluster) measureRecovery(victim int, data rows, round int) (usable, stall time.Duration) {
+	t, ctx := c.t, c.t.Context()
+	survivors := []*client.Client{c.dial((victim + 1) % 3), c.dial((victim + 2) % 3)}
+	value := repeated("-")
+	copy(value, fmt.Sprint(round))
+	must(t, touchEveryLeaf(ctx, c.dial(victim), data, value))
+	status := c.awaitHealthy()
+	if dirty := int64(status.Nodes[victim].Pool.Dirty * status.Volume.PageSize); dirty < dirtyBytes {
+		t.Fatalf("only %s are dirty", size.Format(dirty))
+	}
+
+	// The bystanders pass a page back and forth, so they need the leader and Raft for each commit.
+	var over atomic.Bool
+	var bystanders errgroup.Group
+	pass := func(turn int) error {
+		began := time.Now()
+		_, err := survivors[turn%2].Do(ctx, client.Add("bystanders", numbered(0), 1))
+		stall = max(stall, time.Since(began))
+		return err
+	}
+	_, err := survivors[0].Do(ctx, client.EnsureTable("bystanders"))
+	must(t, err)
+	must(t, pass(0))
+	must(t, pass(1))
+	stall = 0
+	bystanders.Go(func() (err error) {
+		for turn := 0; !over.Load() && err == nil; turn++ {
+			err = pass(turn)
+			time.Sleep(5 * time.Millisecond)
+		}
+		return err
+	})
+
+	var ops []client.Op
+	for i := range probes {
+		key := numbered(i * data.count / probes / touchStride * touchStride)
+		ops = append(ops, client.IfValue(data.table, key, value), client.Put(data.table, key, repeated("-")))
+	}
+	killed := time.Now()
+	c.kill(victim)
+	_, err = survivors[0].Do(ctx, ops...)
+	usable = time.Since(killed)
+	over.Store(true)
+	must(t, bystanders.Wait())
+	must(t, err)
+	return usable, stall
+}
+
+// touchStride is no more than the rows in a leaf.
+const touchStride = 4
+
+// touchEveryLeaf makes changes so small that no checkpoint comes to clean the pages.
+func touchEveryLeaf(ctx context.Context, cl *client.Client, data rows, value []byte) error {
+	var ops []client.Op
+	for i := 0; i < data.count; i += touchStride {
+		ops = append(ops, client.Put(data.table, numbered(i), value))
+	}
+	for batch := range slices.Chunk(ops, 256) {
+		if _, err := cl.Do(ctx, batch...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
