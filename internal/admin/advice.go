@@ -38,7 +38,7 @@ func Advise(s Status, now time.Time) []string {
 		}
 	}
 	v := s.Volume
-	if v.FreeSlots == 0 {
+	if s.Joined && v.FreeSlots == 0 {
 		add("no slot is free, so no node can join or restart: drain or remove one")
 	}
 	if float64(v.UsedPages) > fullVolume*float64(v.Pages) {

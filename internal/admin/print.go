@@ -18,8 +18,12 @@ func PrintStatus(w io.Writer, s Status) {
 	if s.LockCaching {
 		caching = "on"
 	}
-	fmt.Fprintf(w, "volume   %s, %s of %s used, %d of %d slots free\n", v.UUID, v.bytes(v.UsedPages), v.bytes(v.Pages), v.FreeSlots, v.Slots)
-	fmt.Fprintf(w, "cluster  generation %d, %s, lock caching %s\n", s.Generation, s.Coherency, caching)
+	if s.Joined {
+		fmt.Fprintf(w, "volume   %s, %s of %s used, %d of %d slots free\n", v.UUID, v.bytes(v.UsedPages), v.bytes(v.Pages), v.FreeSlots, v.Slots)
+		fmt.Fprintf(w, "cluster  generation %d, %s, lock caching %s\n", s.Generation, s.Coherency, caching)
+	} else {
+		fmt.Fprintf(w, "volume   %s\ncluster  not joined\n", v.UUID)
+	}
 	fmt.Fprintf(w, "leader   %s\n", plain(cmp.Or(s.Leader, "none")))
 
 	var nodes, departed [][]string

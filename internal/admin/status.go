@@ -7,6 +7,7 @@ import "time"
 // Status is the cluster as one node sees it.
 type Status struct {
 	Reporter    string `json:"reporter"` // that node's name
+	Joined      bool   `json:"joined"`   // if not, it knows only itself and the volume's geometry
 	Leader      string `json:"leader"`   // a name, or empty
 	Generation  uint32 `json:"generation"`
 	Coherency   string `json:"coherency"`

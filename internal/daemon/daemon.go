@@ -7,8 +7,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"os"
-	"runtime/debug"
 	"strconv"
 	"strings"
 
@@ -21,14 +19,6 @@ import (
 	"github.com/tarn-db/tarn/internal/size"
 	"github.com/tarn-db/tarn/internal/wire"
 	"github.com/tarn-db/tarn/replacement"
-)
-
-// The pool's frames lie outside Go's heap. The collector is asked to keep the
-// rest within heapShare of the pool plus heapBase, which with the program's
-// own text comes to 1.15 times the pool plus 100 MiB.
-const (
-	heapShare = 0.15
-	heapBase  = 70 * size.MiB
 )
 
 // Daemon holds the settings of `tarn node`.
@@ -96,9 +86,7 @@ func (d *Daemon) Run(ctx context.Context, log io.Writer) error {
 	if err != nil {
 		return err
 	}
-	if os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetMemoryLimit(int64(heapShare*float64(config.PoolSize)) + heapBase)
-	}
+	go limitHeap(ctx, config.PoolSize)
 	h, err := host.Start(config)
 	if err != nil {
 		return err

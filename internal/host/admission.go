@@ -34,12 +34,9 @@ func (h *Host) checkAdmission(ctx context.Context, leader standing) error {
 	if leader.Leader == h.Addr() {
 		return nil
 	}
-	if addr, taken := leader.Members[h.config.Name]; taken && addr != h.Addr() {
-		ctx, cancel := context.WithTimeout(ctx, askTimeout)
-		defer cancel()
-		if twin, err := standingCall.Ask(ctx, h.mesh, addr, struct{}{}); err == nil && twin.Name == h.config.Name {
-			return refusal{fmt.Errorf("a node named %q is already running at %s: stop it, or give this one another --name", twin.Name, addr)}
-		}
+	name := h.config.Name
+	if addr, taken := leader.Members[name]; taken && addr != h.Addr() && h.answers(ctx, addr, name) {
+		return refusal{fmt.Errorf("a node named %q is already running at %s: stop it, or give this one another --name", name, addr)}
 	}
 	for try := range probeTries {
 		if same, err := h.sharesDiskWith(ctx, leader.Leader); same || err != nil {
@@ -49,6 +46,14 @@ func (h *Host) checkAdmission(ctx context.Context, leader standing) error {
 	}
 	return refusal{fmt.Errorf("this node and the one at %s do not see each other's writes to volume %s: "+
 		"one of them has a copy of it, or reaches it through a cache; attach the same device to both, uncached", leader.Leader, h.disk.UUID)}
+}
+
+// answers reports whether a node of that name runs at addr.
+func (h *Host) answers(ctx context.Context, addr, name string) bool {
+	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+	defer cancel()
+	found, err := standingCall.Ask(ctx, h.mesh, addr, struct{}{})
+	return err == nil && found.Name == name
 }
 
 // sharesDiskWith passes nonces back and forth through one sector. It does so

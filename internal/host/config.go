@@ -64,6 +64,8 @@ type Config struct {
 	Dial       mesh.DialFunc
 	LocalPages func(page.ID) bool // in place of Local, on a volume of bare pages without tables
 	Timing     wire.Timing
+
+	settings wire.Settings
 }
 
 // complete fills in the defaults, and refuses what no volume could make right.
@@ -88,9 +90,11 @@ func (c *Config) complete() error {
 	if _, err := replacement.New(c.Policy, 1); err != nil {
 		return err
 	}
-	if _, err := c.settings(); err != nil {
+	coherency, err := wire.ParseCoherency(cmp.Or(c.Coherency, wire.ROARIES.String()))
+	if err != nil {
 		return err
 	}
+	c.settings = wire.Settings{Coherency: coherency, LockCaching: !c.DisableLockCaching}
 	addrs := slices.Concat(c.Join, []string{c.Listen, c.Advertise, c.ClientAddr, c.HTTPAddr})
 	if !isSocketPath(c.NBDAddr) {
 		addrs = append(addrs, c.NBDAddr)
@@ -105,10 +109,4 @@ func (c *Config) complete() error {
 		}
 	}
 	return nil
-}
-
-func (c *Config) settings() (s wire.Settings, err error) {
-	s.LockCaching = !c.DisableLockCaching
-	s.Coherency, err = wire.ParseCoherency(cmp.Or(c.Coherency, "ro-aries"))
-	return s, err
 }

@@ -79,11 +79,7 @@ func (h *Host) enter(e entry) (*generation, error) {
 }
 
 func (h *Host) genesis() (wire.Genesis, error) {
-	settings, err := h.config.settings()
-	if err != nil {
-		return wire.Genesis{}, err
-	}
-	return member.Genesis(h.disk.Volume, settings)
+	return member.Genesis(h.disk.Volume, h.config.settings)
 }
 
 func (g *generation) deliver(_ string, payload []byte) {

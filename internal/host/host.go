@@ -50,6 +50,7 @@ type Host struct {
 	ports       ports
 	caches      *server.Caches
 	scout       scout
+	everServed  bool // belongs, like scout, to the goroutine in live
 	records     *record.Directory
 	stats       stats.Node
 	rejoins     atomic.Uint64
@@ -242,12 +243,14 @@ func (h *Host) Leads() bool {
 	return g != nil && g.replica.Leader() == h.Addr()
 }
 
-// view is the cluster as this node last heard of it.
+// view is the cluster as this node last heard of it. It has no slots if it has heard nothing.
 func (h *Host) view() wire.View {
 	if g := h.generation.Load(); g != nil {
-		return g.view()
+		if view := g.view(); len(view.Slots) > 0 {
+			return view
+		}
 	}
-	return wire.View{}
+	return wire.View{Settings: h.config.settings}
 }
 
 func (h *Host) memberAddrs() (addrs []string) {

@@ -127,7 +127,7 @@ func (h *Host) nextHolder() (volume.Holder, error) {
 func (h *Host) promote(in *incumbent) {
 	cluster := in.View().Settings
 	h.log.Info("serving", "slot", in.Txns().Slot(), "coherency", cluster.Coherency, "lock_caching", cluster.LockCaching)
-	if own, _ := h.config.settings(); own != cluster {
+	if h.config.settings != cluster {
 		h.log.Warn("the cluster's coherency and lock caching hold, not this node's; to change them, stop all nodes cleanly")
 	}
 	h.mu.Lock()
@@ -156,7 +156,7 @@ func (g *generation) attend(ctx context.Context, in *incumbent) error {
 		case <-tick.C:
 		}
 		if why := in.why(); why == "" {
-			g.served, g.host.scout.patience = true, minPatience
+			g.served, g.host.everServed, g.host.scout.patience = true, true, minPatience
 		} else if !g.host.draining.Load() {
 			g.host.setWaiting(why)
 			if _, err := g.check(ctx); err != nil {

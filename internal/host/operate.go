@@ -98,6 +98,8 @@ func (h *Host) Remove(ctx context.Context, request admin.RemoveRequest) (none ad
 	switch {
 	case len(slots) == 0 && slices.ContainsFunc(m.View().Slots, named):
 		return none, fmt.Errorf("%s is still a member: `tarn drain` takes out a running node, and a dead one is expelled within seconds", request.Name)
+	case !slices.ContainsFunc(liveSlots(m.View()), named) && slices.ContainsFunc(slots, func(s wire.Slot) bool { return h.answers(ctx, s.Addr, s.Name) }):
+		return none, fmt.Errorf("%s still answers, so it is not dead; its disk may hang: end its process first", request.Name)
 	case !request.ConfirmDead:
 		return none, fmt.Errorf("if %s is only paused, removing it can damage data: pass --confirm-dead once its process has ended or its host is off", request.Name)
 	}

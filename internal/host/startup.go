@@ -39,7 +39,7 @@ func (h *Host) chooseEntry(ctx context.Context) (entry, error) {
 		if e, ok := h.resumable(seen); ok && !allFree(slots) {
 			return e, nil
 		}
-		if seen.generation == 0 || h.stoppedCleanly(seen, slots) || h.scout.mayColdStart() {
+		if seen.generation == 0 || h.nobodyLeft(seen, slots) || h.scout.mayColdStart() {
 			won, err := h.disk.BeginGeneration(seen.generation+1, volume.Nonce(uuid.New()))
 			if won || err != nil {
 				return entry{generation: seen.generation + 1, origin: consensus.Bootstrap}, err
@@ -53,10 +53,11 @@ func (h *Host) chooseEntry(ctx context.Context) (entry, error) {
 // mayColdStart gives voters that run, but do not serve, longer to elect a leader.
 func (s *scout) mayColdStart() bool { return s.abandoned(1) && !s.votersLive() || s.abandoned(4) }
 
-// look is the scout's, and refuses a peer that this node can never talk to.
+// look is the scout's. A peer that this node can never talk to stops it from
+// starting; later, that is the peer's fault.
 func (h *Host) look(ctx context.Context) (sighting, error) {
 	seen, err := h.scout.look(ctx)
-	if errors.Is(seen.trouble, mesh.ErrIncompatible) {
+	if errors.Is(seen.trouble, mesh.ErrIncompatible) && !h.everServed {
 		err = refusal{seen.trouble}
 	}
 	return seen, err
@@ -84,11 +85,18 @@ func (h *Host) resumable(seen sighting) (entry, bool) {
 	return e, true
 }
 
-// stoppedCleanly reports that the newest generation has had members and that
-// all have left, so there is nobody to wait for.
-func (h *Host) stoppedCleanly(seen sighting, slots []volume.SlotState) bool {
-	ran := slices.ContainsFunc(slots, func(s volume.SlotState) bool { return s.Incarnation.Generation() == seen.generation })
-	return ran && allFree(slots) && len(h.config.Join) == 0
+// nobodyLeft reports that the newest generation has had members, and that each
+// has left or is provably dead, so there is nobody to wait for.
+func (h *Host) nobodyLeft(seen sighting, slots []volume.SlotState) bool {
+	ran := false
+	for _, s := range slots {
+		// This node's own lock is hidden from it, and its past members have indeed ended.
+		if !s.Free() && !h.disk.departed(s.Holder) {
+			return false
+		}
+		ran = ran || s.Incarnation.Generation() == seen.generation
+	}
+	return ran && len(h.config.Join) == 0
 }
 
 func allFree(slots []volume.SlotState) bool {

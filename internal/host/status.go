@@ -20,7 +20,8 @@ const shownHotPages = 10
 
 // account is what a node tells the one that gathers a status.
 type account struct {
-	Node admin.Node
+	Node      admin.Node
+	UsedPages uint64
 	// Only the leader fills these in.
 	Voters   []string
 	HotPages []admin.HotPage
@@ -37,14 +38,15 @@ func (h *Host) Status(ctx context.Context, _ admin.None) (admin.Status, error) {
 func (h *Host) Overview(ctx context.Context) admin.Status {
 	view := h.view()
 	s := admin.Status{
-		Reporter: h.config.Name, Generation: h.generationNumber(),
+		Reporter: h.config.Name, Joined: len(view.Slots) > 0, Generation: h.generationNumber(),
 		Coherency: view.Settings.Coherency.String(), LockCaching: view.Settings.LockCaching, ExiledPages: view.Exiles,
 		DownVoters: []string{}, Departed: []admin.Departed{}, HotPages: []admin.HotPage{},
 	}
 	counted := h.countUsage()
-	voters, leaderIndex := h.voterNames(), uint64(0)
+	voters := h.voterNames()
+	var leaderIndex, usedElsewhere uint64
 	for _, a := range h.gatherAccounts(ctx, view) {
-		s.Nodes = append(s.Nodes, a.Node)
+		s.Nodes, usedElsewhere = append(s.Nodes, a.Node), max(usedElsewhere, a.UsedPages)
 		if a.Node.Leader {
 			s.Leader, voters, leaderIndex = a.Node.Name, a.Voters, a.Node.RaftIndex
 			s.HotPages = append(s.HotPages, a.HotPages...)
@@ -75,6 +77,7 @@ func (h *Host) Overview(ctx context.Context) admin.Status {
 		}
 	})
 	s.Volume = h.describeVolume(view)
+	s.Volume.UsedPages = cmp.Or(s.Volume.UsedPages, usedElsewhere)
 	s.Advice = admin.Advise(s, time.Now())
 	return s
 }
@@ -105,7 +108,7 @@ func (h *Host) gatherAccounts(ctx context.Context, view wire.View) []account {
 }
 
 func (h *Host) account(ctx context.Context, _ admin.None) (account, error) {
-	a := account{Node: h.describeNode(h.view(), h.stats.Snapshot())}
+	a := account{Node: h.describeNode(h.view(), h.stats.Snapshot()), UsedPages: h.usage.pages.Load()}
 	if g := h.generation.Load(); g != nil && a.Node.Leader {
 		a.Voters = h.voterNames()
 		var pages []page.ID
@@ -159,11 +162,11 @@ func (h *Host) describeVolume(view wire.View) admin.Volume {
 	g := h.disk.Geometry
 	v := admin.Volume{
 		UUID: h.disk.UUID.String(), PageSize: g.PageSize, Pages: uint64(h.disk.PageCount()), UsedPages: h.usage.pages.Load(),
-		Slots: g.Slots, FreeSlots: g.Slots, DamagedSuperblocks: int(h.damagedSuperblocks.Load()),
+		Slots: g.Slots, DamagedSuperblocks: int(h.damagedSuperblocks.Load()),
 	}
 	for _, slot := range view.Slots {
-		if slot.State != wire.Free {
-			v.FreeSlots--
+		if slot.State == wire.Free {
+			v.FreeSlots++
 		}
 	}
 	return v
@@ -173,7 +176,7 @@ func (h *Host) reading() metrics.Reading {
 	h.countUsage()
 	r := metrics.Reading{
 		View: h.view(), Stats: h.stats.Snapshot(), Generation: h.generationNumber(),
-		Rejoins: h.rejoins.Load(), Overflows: h.mesh.Traffic().Overflows,
+		Rejoins: h.rejoins.Load(), Overflows: h.mesh.Overflows(),
 	}
 	r.Node, r.Volume = h.describeNode(r.View, r.Stats), h.describeVolume(r.View)
 	members := liveSlots(r.View)

@@ -3,6 +3,7 @@ package mesh
 import (
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"encoding/binary"
 	"encoding/json"
 	"errors"
@@ -33,7 +34,7 @@ const (
 )
 
 // ErrIncompatible marks a refusal that trying again cannot cure: another
-// volume, another protocol version, or TLS on one side only.
+// volume, another protocol version, TLS on one side only, or a wrong certificate.
 var ErrIncompatible = errors.New("incompatible peer")
 
 var errForeign = errors.New("not a Tarn peer port")
@@ -61,11 +62,7 @@ func (m *Mesh) dial(ctx context.Context, addr string, h hello) (net.Conn, error)
 	watchLink(raw)
 	conn := raw
 	if m.config.ClientTLS != nil {
-		config := m.config.ClientTLS.Clone()
-		if config.ServerName == "" {
-			config.ServerName, _, _ = net.SplitHostPort(addr)
-		}
-		conn = tls.Client(raw, config)
+		conn = tls.Client(raw, m.config.ClientTLS)
 	}
 	h.Volume, h.From = m.config.Volume, m.Addr()
 	keep := context.AfterFunc(ctx, func() { raw.Close() })
@@ -92,6 +89,8 @@ func sendHello(conn net.Conn, h hello) error {
 		return fmt.Errorf("%w: it does not speak TLS; give --tls to all nodes or to none", ErrIncompatible)
 	case errors.Is(err, errForeign):
 		return fmt.Errorf("%w: %w; use the address that the node has as --listen", ErrIncompatible, err)
+	case isCertificateRefusal(err):
+		return fmt.Errorf("%w: %w; give every node a directory from the same `tarn certs`", ErrIncompatible, err)
 	case err != nil:
 		return err
 	case v.Crossed:
@@ -102,6 +101,12 @@ func sendHello(conn net.Conn, h hello) error {
 		return errors.New(v.Refusal)
 	}
 	return nil
+}
+
+// isCertificateRefusal recognizes this side's verdict, and the alert that carries the other's.
+func isCertificateRefusal(err error) bool {
+	var op *net.OpError
+	return errors.As(err, new(x509.UnknownAuthorityError)) || errors.As(err, &op) && op.Op == "remote error"
 }
 
 // receiveHello leaves a deadline on the connection, which welcome lifts.

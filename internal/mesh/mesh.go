@@ -46,6 +46,7 @@ type Mesh struct {
 
 	receivers [channels]atomic.Pointer[Receiver]
 	peers     sync.Map // address to *peer
+	overflows atomic.Uint64
 
 	mu       sync.Mutex
 	services map[string]func(net.Conn)

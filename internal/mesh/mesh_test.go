@@ -62,9 +62,6 @@ func TestCrossingDialsLoseAndReorderNothing(t *testing.T) {
 				t.Fatal("messages were lost")
 			}
 		}
-		if got := nodes[0].Traffic().Messages; got != count {
-			t.Fatalf("counted %d messages to the other node, want %d", got, count)
-		}
 	}
 }
 
@@ -92,8 +89,8 @@ func TestQueueIsBounded(t *testing.T) {
 	p := &peer{mesh: m, writing: maxQueue - 100}
 	p.enqueue(Protocol, make([]byte, 60))
 	p.enqueue(Protocol, make([]byte, 60))
-	if p.traffic.Messages != 1 || p.traffic.Overflows != 1 {
-		t.Errorf("traffic %+v", p.traffic)
+	if len(p.queue) != frameHeader+60 || m.Overflows() != 1 {
+		t.Errorf("%d bytes are queued, after %d overflows", len(p.queue), m.Overflows())
 	}
 }
 

@@ -45,25 +45,8 @@ func (m *Mesh) Send(addr string, payload []byte) { m.SendOn(Protocol, addr, payl
 // arrive in order while a connection lives; any may be dropped.
 func (m *Mesh) SendOn(c Channel, addr string, payload []byte) { m.peer(addr).enqueue(c, payload) }
 
-// Traffic counts Protocol messages to other nodes.
-type Traffic struct {
-	Messages, Bytes uint64
-	Overflows       uint64 // messages dropped at a full queue
-}
-
-// Traffic returns the counts since Listen.
-func (m *Mesh) Traffic() (total Traffic) {
-	for addr, value := range m.peers.Range {
-		if p := value.(*peer); addr != m.Addr() {
-			p.mu.Lock()
-			total.Messages += p.traffic.Messages
-			total.Bytes += p.traffic.Bytes
-			total.Overflows += p.traffic.Overflows
-			p.mu.Unlock()
-		}
-	}
-	return total
-}
+// Overflows counts the messages that were dropped at a full queue.
+func (m *Mesh) Overflows() uint64 { return m.overflows.Load() }
 
 func appendFrame(queue []byte, c Channel, payload []byte) []byte {
 	queue = binary.LittleEndian.AppendUint32(queue, uint32(c)<<channelShift|uint32(len(payload)))

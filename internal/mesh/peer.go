@@ -19,6 +19,8 @@ const (
 	smallBatch = 1 << 10
 	// keptBuffer is the largest queue whose memory is used again.
 	keptBuffer = 1 << 20
+	// forgetAfter is how long a peer with no connection and no messages is remembered.
+	forgetAfter = time.Minute
 )
 
 var errCrossed = errors.New("the peer has dialled too")
@@ -27,13 +29,12 @@ var errCrossed = errors.New("the peer has dialled too")
 type peer struct {
 	mesh    *Mesh
 	addr    string
-	pending sched.Bell // the queue is no longer empty
+	pending sched.Bell // the queue is no longer empty, or the connection has ended
 	adopted sched.Bell // the peer's own dial has been accepted
 
 	mu      sync.Mutex
 	queue   []byte
 	writing int // bytes taken from the queue and not yet written
-	traffic Traffic
 	conn    net.Conn
 	dialled bool // conn is this side's
 	dialing bool
@@ -55,13 +56,9 @@ func (p *peer) enqueue(c Channel, payload []byte) {
 	p.mu.Lock()
 	idle := len(p.queue) == 0
 	if len(payload) > MaxMessage || p.writing+len(p.queue)+frameHeader+len(payload) > maxQueue {
-		p.traffic.Overflows++
+		p.mesh.overflows.Add(1)
 	} else {
 		p.queue = appendFrame(p.queue, c, payload)
-		if c == Protocol {
-			p.traffic.Messages++
-			p.traffic.Bytes += uint64(len(payload))
-		}
 	}
 	p.mu.Unlock()
 	if idle {
@@ -72,22 +69,39 @@ func (p *peer) enqueue(c Channel, payload []byte) {
 // drain writes all that has been queued in one system call, while senders fill
 // a second buffer.
 func (p *peer) drain() {
-	// A plain receive is cheaper than a select, so Close rings too.
-	context.AfterFunc(p.mesh.ctx, p.pending.Ring)
+	defer context.AfterFunc(p.mesh.ctx, p.pending.Ring)()
 	var batch []byte
-	for p.mesh.ctx.Err() == nil {
-		<-p.pending
-		batch = p.take(batch)
-		if len(batch) > 0 {
+	for p.mesh.ctx.Err() == nil && p.await() {
+		if batch = p.take(batch); len(batch) > 0 {
 			p.write(batch)
 		}
 		if cap(batch) > keptBuffer {
 			batch = nil
 		}
-		p.mu.Lock()
-		p.writing = 0
-		p.mu.Unlock()
 	}
+}
+
+// await waits for something to do, or forgets the peer and reports false.
+func (p *peer) await() bool {
+	p.mu.Lock()
+	p.writing = 0
+	connected := p.conn != nil || p.addr == p.mesh.Addr()
+	p.mu.Unlock()
+	if connected {
+		<-p.pending // cheaper than a select, so Close rings too
+		return true
+	}
+	if (sched.System{}).Wait(p.mesh.ctx, p.pending, forgetAfter) == nil {
+		return true
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.conn != nil || len(p.queue) > 0 {
+		return true
+	}
+	// A sender that has just looked the peer up loses its message, as it may at any time.
+	p.mesh.peers.Delete(p.addr)
+	return false
 }
 
 func (p *peer) take(spare []byte) (batch []byte) {
@@ -182,6 +196,7 @@ func (p *peer) drop(conn net.Conn, cause error) {
 	}
 	p.mu.Unlock()
 	if current && p.mesh.ctx.Err() == nil {
+		p.pending.Ring()
 		p.mesh.config.Logger.Debug("lost a peer connection", "peer", p.addr, "error", cause)
 	}
 }

@@ -72,7 +72,7 @@ func (l *Leader) Propose() *directory.Entry {
 	for slot := range l.members {
 		m := &l.members[slot]
 		if why := l.grounds(m); why != "" {
-			l.Logger.Warn("expelling a node", "node", m.Name, "incarnation", m.Incarnation, "reason", why)
+			l.Logger.Warn("expelling a node", "name", m.Name, "incarnation", m.Incarnation, "reason", why)
 			l.Stats.Add(stats.Expulsions, 1)
 			e.Expels = append(e.Expels, m.Incarnation)
 		} else if m.renew {
