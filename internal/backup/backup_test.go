@@ -108,19 +108,13 @@ func TestBackupDuringTransfersRestoresWithTheRightTotal(t *testing.T) {
 	}
 }
 
-// smallBackup returns a backup of one table, and its cluster.
-func smallBackup(t *testing.T) (*storetest.Cluster, string) {
+func TestDamagedBackupIsRefused(t *testing.T) {
+	t.Parallel()
 	c := storetest.Start(t, storetest.Options{Pages: 100})
 	c.Update(0, func(tx *table.Tx) error { _, err := tx.CreateTable("t"); return err })
 	file := filepath.Join(t.TempDir(), "backup")
 	_, err := clustertest.Tarn(t, "backup", file, "--addr", c.Addrs()[0], "--timeout", "1m")
 	must(t, err)
-	return c, file
-}
-
-func TestDamagedBackupIsRefused(t *testing.T) {
-	t.Parallel()
-	c, file := smallBackup(t)
 	whole, err := os.ReadFile(file)
 	must(t, err)
 	verify := func(data []byte) error { _, err := backup.Verify(t.Context(), bytes.NewReader(data), nil); return err }
@@ -147,7 +141,7 @@ func TestDamagedBackupIsRefused(t *testing.T) {
 		"pass --force to d": {"restore", file, c.Volume},
 		"not a Tarn backup": {"restore", c.Volume, absent},
 		"both the backup":   {"restore", file, file, "--force"},
-		"at least":          {"restore", file, absent, "--size", fmt.Sprint(fileSize(t, c.Volume) - 4096)},
+		"at least":          {"restore", file, absent, "--size", fmt.Sprint(c.Geometry.Size() - 4096)},
 		"pass --force to r": {"backup", file},
 	} {
 		if _, err := clustertest.Tarn(t, args...); err == nil || !strings.Contains(err.Error(), want) {
@@ -160,12 +154,6 @@ func TestDamagedBackupIsRefused(t *testing.T) {
 	if report, err := host.Check(t.Context(), c.Volume, nil); err != nil || report.Tables != 1 {
 		t.Errorf("after refused restores the old volume holds %+v (%v)", report, err)
 	}
-}
-
-func fileSize(t *testing.T, path string) int64 {
-	info, err := os.Stat(path)
-	must(t, err)
-	return info.Size()
 }
 
 // stalled takes nothing until its context ends.
@@ -182,17 +170,11 @@ func (s stalled) Write([]byte) (int, error) {
 
 func TestStalledBackupHoldsUpNoWriterAndNoLaterBackup(t *testing.T) {
 	t.Parallel()
-	c, file := smallBackup(t)
-	first, err := os.Open(file)
-	must(t, err)
-	defer first.Close()
-	r, err := backup.NewReader(first)
-	must(t, err)
-
+	c := storetest.Start(t, storetest.Options{})
 	ctx, cancel := context.WithCancel(t.Context())
 	out := stalled{ctx, make(chan struct{})}
 	var group errgroup.Group
-	group.Go(func() error { return backup.Write(ctx, out, c.Run(0), r.Geometry) })
+	group.Go(func() error { return backup.Write(ctx, out, c.Run(0), c.Geometry) })
 	<-out.reached
 	for i := range 20 {
 		c.Update(0, func(tx *table.Tx) error { _, err := tx.CreateTable(fmt.Sprint(i)); return err })
@@ -201,5 +183,5 @@ func TestStalledBackupHoldsUpNoWriterAndNoLaterBackup(t *testing.T) {
 	if err := group.Wait(); !errors.Is(err, context.Canceled) {
 		t.Errorf("the stalled backup ended with %v", err)
 	}
-	must(t, backup.Write(t.Context(), new(bytes.Buffer), c.Run(0), r.Geometry))
+	must(t, backup.Write(t.Context(), new(bytes.Buffer), c.Run(0), c.Geometry))
 }

@@ -71,10 +71,10 @@ type copier struct {
 
 // run runs a transaction whose commit does not pass the gate.
 func (c *copier) run(writable bool, fn func(*Tx) error) error {
-	return c.txns.Run(c.ctx, writable, func(raw *txn.Tx) error {
+	return txn.Incidental(c.txns.Run(c.ctx, writable, func(raw *txn.Tx) error {
 		tx := c.Begin(raw)
 		return fn(&tx)
-	})
+	}))
 }
 
 func (c *copier) lockGate(tx *Tx, mode lock.Mode) error {

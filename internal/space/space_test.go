@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tarn-db/tarn/internal/admin"
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/space"
@@ -83,6 +84,20 @@ func TestEveryPageIsGivenOutOnce(t *testing.T) {
 	c.Update(0, func(tx *table.Tx) error { return tx.Space().Free(all[7]) })
 	if again, err := alloc(t, c.Run(2), 1); err != nil || again[0] != all[7] {
 		t.Errorf("after freeing page %d, a node got %v (%v)", all[7], again, err)
+	}
+}
+
+func TestGrowthIsUsedByEveryNode(t *testing.T) {
+	t.Parallel()
+	c := storetest.Start(t, storetest.Options{Nodes: 2, Pages: 100})
+	if _, err := alloc(t, c.Run(1), 200); !errors.Is(err, errs.ErrVolumeFull) {
+		t.Fatalf("taking more than there is: %v", err)
+	}
+	if _, err := c.Nodes[0].Grow(t.Context(), admin.GrowRequest{Size: c.Geometry.Size() + 300*page.MinSize}); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := alloc(t, c.Run(1), 200); err != nil {
+		t.Error(err)
 	}
 }
 

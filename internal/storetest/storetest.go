@@ -20,7 +20,8 @@ type Options struct{ Nodes, Pages, PageSize, Frames int }
 // Cluster is a cluster in the test's process.
 type Cluster struct {
 	*clustertest.Cluster
-	t testing.TB
+	Geometry volume.Geometry
+	t        testing.TB
 }
 
 // Start returns once the nodes serve.
@@ -28,17 +29,19 @@ func Start(t testing.TB, o Options) *Cluster {
 	t.Helper()
 	pageSize := cmp.Or(o.PageSize, page.MinSize)
 	format := volume.FormatOptions{PageSize: pageSize, Slots: 6, LogSize: int64(1024 * pageSize), Batch: 32}
+	size := volume.SizeFor(cmp.Or(o.Pages, 8*space.ExtentPages), format)
+	geometry, err := volume.Plan(size, format)
+	clustertest.Must(t, err)
 	c := clustertest.New(t, clustertest.Options{
-		Format:    host.FormatOptions{FormatOptions: format, Size: volume.SizeFor(cmp.Or(o.Pages, 8*space.ExtentPages), format)},
+		Format:    host.FormatOptions{FormatOptions: format, Size: size},
 		Configure: func(_ int, c *host.Config) { c.PoolSize = int64(cmp.Or(o.Frames, 1024) * pageSize) },
 	})
 	for i := range max(o.Nodes, 1) {
 		c.Configs = append(c.Configs, c.Config(i))
 	}
-	var err error
 	c.Nodes, err = host.StartAll(clustertest.Context(t), c.Configs)
 	clustertest.Must(t, err)
-	return &Cluster{c, t}
+	return &Cluster{c, geometry, t}
 }
 
 // Run returns the way into a node's transactions.
