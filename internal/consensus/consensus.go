@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
 	"github.com/tarn-db/tarn/internal/mesh"
@@ -133,7 +134,11 @@ func (r *Replica) startRaft() error {
 	c.SnapshotInterval, c.SnapshotThreshold, c.TrailingLogs = snapshotInterval, snapshotEntries, trailingEntries
 	c.MaxAppendEntries, c.BatchApplyCh, c.ShutdownOnRemove = batchEntries, true, false
 
-	transport := raft.NewNetworkTransport(newStream(r), 2, rpcTimeout, logs)
+	// No pipelining: a deposed leader's pipeline can block for ever, and Shutdown with it.
+	transport := raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
+		Stream: newStream(r), MaxPool: 2, MaxRPCsInFlight: 1, Timeout: rpcTimeout,
+		Logger: hclog.New(&hclog.LoggerOptions{Name: "raft-net", Output: logs}),
+	})
 	if r.config.Origin == Bootstrap {
 		alone := raft.Configuration{Servers: []raft.Server{{ID: c.LocalID, Address: r.self().address()}}}
 		err = raft.BootstrapCluster(c, cached, r.store, snapshots, transport, alone)

@@ -29,17 +29,7 @@ func (h *Host) Blobs() *blob.Store { return blob.NewStore(h.runDecided, sched.Sy
 
 // runDecided is Run that finds out what became of a commit that was cut off.
 func (h *Host) runDecided(ctx context.Context, writable bool, fn func(*table.Tx) error) error {
-	for {
-		err := h.Run(ctx, writable, fn)
-		if !errors.Is(err, errs.ErrOutcomeUnknown) {
-			return err
-		}
-		if committed, failure := h.Outcome(ctx, err); failure != nil {
-			return err
-		} else if committed {
-			return nil
-		}
-	}
+	return h.Decided(ctx, func() error { return h.Run(ctx, writable, fn) })
 }
 
 func (h *Host) runForDisk(ctx context.Context, writable bool, fn func(*table.Tx) error) error {

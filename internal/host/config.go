@@ -18,6 +18,7 @@ import (
 	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/record"
 	"github.com/tarn-db/tarn/internal/size"
+	"github.com/tarn-db/tarn/internal/volume"
 	"github.com/tarn-db/tarn/internal/wire"
 	"github.com/tarn-db/tarn/replacement"
 )
@@ -63,6 +64,7 @@ type Config struct {
 	Wrap       func(device.Device) device.Device // goes round whichever is used
 	Dial       mesh.DialFunc
 	LocalPages func(page.ID) bool // in place of Local, on a volume of bare pages without tables
+	Abandoned  volume.Generation  // known to have no members, so not waited for; 0 is that of a new volume
 	Timing     wire.Timing
 
 	settings wire.Settings

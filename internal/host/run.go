@@ -39,6 +39,21 @@ func (h *Host) Outcome(ctx context.Context, unknown error) (committed bool, err 
 	return committed, err
 }
 
+// Decided repeats a transaction until it is known to have committed, or fails.
+func (h *Host) Decided(ctx context.Context, attempt func() error) error {
+	for {
+		err := attempt()
+		if !errors.Is(err, errs.ErrOutcomeUnknown) {
+			return err
+		}
+		if committed, failure := h.Outcome(ctx, err); failure != nil {
+			return err
+		} else if committed {
+			return nil
+		}
+	}
+}
+
 func (h *Host) withMember(ctx context.Context, use func(*incumbent) error) (err error) {
 	for in := (*incumbent)(nil); ; {
 		if in, err = h.awaitIncumbent(ctx, in); err != nil {

@@ -39,7 +39,7 @@ func (h *Host) chooseEntry(ctx context.Context) (entry, error) {
 		if e, ok := h.resumable(seen); ok && !allFree(slots) {
 			return e, nil
 		}
-		if seen.generation == 0 || h.nobodyLeft(seen, slots) || h.scout.mayColdStart() {
+		if seen.generation == h.config.Abandoned || h.nobodyLeft(seen, slots) || h.scout.mayColdStart() {
 			won, err := h.disk.BeginGeneration(seen.generation+1, volume.Nonce(uuid.New()))
 			if won || err != nil {
 				return entry{generation: seen.generation + 1, origin: consensus.Bootstrap}, err

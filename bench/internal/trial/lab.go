@@ -155,5 +155,5 @@ func (f recordFile) execute(ctx context.Context, t workload.Txn) error {
 		}
 		return err
 	}
-	return commit(ctx, h, func() error { return h.Run(ctx, t.Updates(), accessAll) })
+	return h.Decided(ctx, func() error { return h.Run(ctx, t.Updates(), accessAll) })
 }

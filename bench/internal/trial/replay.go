@@ -143,7 +143,7 @@ func (b barePages) execute(ctx context.Context, t workload.Txn) error {
 		}
 		return nil
 	}
-	return commit(ctx, h, func() error { return h.RunOnPages(ctx, t.Updates(), accessAll) })
+	return h.Decided(ctx, func() error { return h.RunOnPages(ctx, t.Updates(), accessAll) })
 }
 
 // increments lists the records of a page that a transaction updates.

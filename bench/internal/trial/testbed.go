@@ -14,7 +14,6 @@ import (
 
 	"github.com/tarn-db/tarn/bench/internal/slowdisk"
 	"github.com/tarn-db/tarn/internal/device"
-	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/host"
 	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/recovery"
@@ -100,6 +99,10 @@ func (b *testbed) slowDown(s Settings, slow bool) {
 // run starts a cluster from cold, calls use, and crashes all the nodes. Then it
 // recovers the volume, so what a check reads afterwards is what was durable.
 func (b *testbed) run(ctx context.Context, s Settings, configure func(node int, c *host.Config), use func(nodes) error) error {
+	last, err := b.volume.Generation()
+	if err != nil {
+		return err
+	}
 	dirs := filepath.Join(b.dir, "nodes")
 	configs := make([]host.Config, s.Nodes)
 	for i := range configs {
@@ -107,7 +110,7 @@ func (b *testbed) run(ctx context.Context, s Settings, configure func(node int, 
 		configs[i] = host.Config{
 			Volume: b.path, Dir: filepath.Join(dirs, name), Name: name,
 			PoolSize: int64(s.Frames) * page.MinSize, Policy: s.Policy, LockTimeout: lockTimeout,
-			Coherency: s.Coherency, DisableLockCaching: !s.LockCaching,
+			Coherency: s.Coherency, DisableLockCaching: !s.LockCaching, Abandoned: last,
 		}
 		if b.slow != nil {
 			configs[i].Device = b.slow
@@ -152,17 +155,4 @@ func (n nodes) counts(context.Context) (sum counts, _ error) {
 		}
 	}
 	return sum, nil
-}
-
-// commit repeats a transaction until it is known to have committed, or fails.
-func commit(ctx context.Context, h *host.Host, attempt func() error) error {
-	for {
-		err := attempt()
-		if !errors.Is(err, errs.ErrOutcomeUnknown) {
-			return err
-		}
-		if committed, err := h.Outcome(ctx, err); committed || err != nil {
-			return err
-		}
-	}
 }
