@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/spf13/pflag"
 	"go.yaml.in/yaml/v3"
@@ -64,12 +65,12 @@ func parseFile(path string) (root *yaml.Node, err error) {
 		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 			return root, nil
 		} else if err != nil {
-			return nil, explainSyntax(path, err)
+			return nil, fmt.Errorf("%s: %s; %s", path, strings.TrimPrefix(err.Error(), "yaml: "), remedy(text))
 		}
 		switch top := document.Content[0]; {
 		case top.Tag == "!!null":
 		case top.Kind != yaml.MappingNode:
-			return nil, fmt.Errorf("%s:%d: expected lines of the form `key: value`", path, top.Line)
+			return nil, fmt.Errorf("%s:%d: this is no setting; %s", path, top.Line, remedy(text))
 		case root != nil:
 			return nil, fmt.Errorf("%s:%d: a second document begins here; remove the `---` above it", path, top.Line)
 		default:
@@ -78,12 +79,17 @@ func parseFile(path string) (root *yaml.Node, err error) {
 	}
 }
 
-func explainSyntax(path string, err error) error {
-	problem, remedy := strings.TrimPrefix(err.Error(), "yaml: "), "write lines of the form `key: value`, and indent only list items, with spaces"
-	if strings.Contains(problem, "UTF-8") || strings.Contains(problem, "control characters") {
-		remedy = "save the file as UTF-8"
+// remedy guesses at what is wrong with a file that does not parse.
+func remedy(text []byte) string {
+	switch {
+	case !utf8.Valid(text) || bytes.ContainsRune(text, 0):
+		return "save the file as UTF-8"
+	case bytes.ContainsRune(text, '\u00a0'):
+		return "replace its no-break spaces with plain ones"
+	case bytes.Contains(text, []byte("```")):
+		return "remove the ``` lines"
 	}
-	return fmt.Errorf("%s: %s; %s", path, problem, remedy)
+	return "write lines of the form `key: value`, and indent only list items, with spaces"
 }
 
 // scalars flattens a value or a list of values.

@@ -56,6 +56,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		"name: a\nname: b":              "tarn.yaml:2: name was set on line 1",
 		"lock-caching: maybe":           `tarn.yaml:1: lock-caching is true or false, not "maybe"`,
 		"name: [a, b]":                  "one value",
+		"name:\u00a0a":                  "no-break spaces",
 		"name = a":                      "key: value",
 		"name: Zo\xeb\n":                "save the file as UTF-8",
 		"name: a\n---\nname: b":         "tarn.yaml:3: a second document",
