@@ -165,10 +165,9 @@ func SaveTrace(o Options, path string) error {
 		return fmt.Errorf("cannot save the trace; name a new file: %w", err)
 	}
 	s := runs.Runs[0].Settings
-	s.Clients = 1 // which draws from every cluster
-	client := s.Spec().Client(0)
+	stream := s.Spec().Stream()
 	err = trace.Save(file, func(yield func(workload.Txn) bool) {
-		for i := 0; i < s.Txns && yield(client.Next(i)); i++ {
+		for stream.Drawn() < s.Txns && yield(stream.Next()) {
 		}
 	})
 	if err = errors.Join(err, file.Close()); err != nil {

@@ -153,10 +153,10 @@ func replay(t *testing.T, content string, r Routing) (txns []workload.Txn) {
 }
 
 func TestSavedWorkloadReplaysUnchanged(t *testing.T) {
-	client := workload.Spec{Nodes: 4, Pages: 256, Clients: 1, Locality: 0.8, HotProb: 0.8, UpdateProb: 0.3}.Client(0)
+	stream := workload.Spec{Nodes: 4, Pages: 256, Locality: 0.8, HotProb: 0.8, UpdateProb: 0.3}.Stream()
 	txns := make([]workload.Txn, 100)
 	for i := range txns {
-		txns[i] = client.Next(i)
+		txns[i] = stream.Next()
 	}
 	var saved strings.Builder
 	if err := Save(&saved, slices.Values(txns)); err != nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"math"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -26,9 +27,7 @@ type driver struct {
 	target   target
 	ledger   *ledger
 	terminal io.Writer
-
-	clients []*workload.Client
-	drawn   atomic.Int64 // transactions of all phases so far
+	stream   *workload.Stream // nil for a trace
 }
 
 // measure runs a phase in which each client calls next until it has no more.
@@ -68,20 +67,20 @@ func (d *driver) measure(ctx context.Context, clients int, next func(ctx context
 	return r, err
 }
 
-// generate measures the next count transactions of the generated workload.
+// generate measures the next count transactions of the generated workload. All
+// clients take from one stream. Clients with a node each would give the leader,
+// whose messages are cheapest, more than its share, and so skew the hit ratios.
 func (d *driver) generate(ctx context.Context, count int, bar *progress.Bar) (Result, error) {
-	for i := len(d.clients); i < d.Clients; i++ {
-		d.clients = append(d.clients, d.Spec().Client(i))
-	}
-	end := d.drawn.Load() + int64(count)
-	defer d.drawn.Store(end)
-	return d.measure(ctx, d.Clients, func(_ context.Context, client int) (workload.Txn, bool) {
-		seq := d.drawn.Add(1) - 1
-		if seq >= end {
+	var drawing sync.Mutex
+	end := d.stream.Drawn() + count
+	return d.measure(ctx, d.Clients, func(context.Context, int) (workload.Txn, bool) {
+		drawing.Lock()
+		defer drawing.Unlock()
+		if d.stream.Drawn() == end {
 			return workload.Txn{}, false
 		}
 		bar.Add(1)
-		return d.clients[client].Next(int(seq)), true
+		return d.stream.Next(), true
 	})
 }
 
@@ -104,13 +103,13 @@ func (d *driver) warmUp(ctx context.Context) error {
 	}
 	reach := min(d.Pages, 2*d.Nodes*d.Frames)
 	last, err := d.generate(ctx, max(reach/2, minRound), bar)
-	for settled := false; err == nil && !settled && int(d.drawn.Load()) < mostWarmupPerPage*reach; {
+	for settled := false; err == nil && !settled && d.stream.Drawn() < mostWarmupPerPage*reach; {
 		var round Result
-		round, err = d.generate(ctx, max(int(d.drawn.Load())/3, minRound), bar)
+		round, err = d.generate(ctx, max(d.stream.Drawn()/3, minRound), bar)
 		settled = near(last.DiskIO(), round.DiskIO()) && near(last.PerTxn(last.Messages), round.PerTxn(round.Messages))
 		last = round
 	}
-	d.Warmup = int(d.drawn.Load())
+	d.Warmup = d.stream.Drawn()
 	return err
 }
 

@@ -51,7 +51,7 @@ func (l *Lab) Run(ctx context.Context, s Settings) (r Result, err error) {
 		}
 	}
 	err = l.bed.run(ctx, s, localRegion, func(n nodes) error {
-		d := driver{Settings: s, target: recordFile{n}, ledger: &l.bed.ledger, terminal: l.Terminal}
+		d := driver{Settings: s, target: recordFile{n}, ledger: &l.bed.ledger, terminal: l.Terminal, stream: s.Spec().Stream()}
 		if err := d.warmUp(ctx); err != nil {
 			return err
 		}

@@ -111,7 +111,7 @@ func OneOf[S ~string](flag string, value S, choices ...S) error {
 // Spec returns the generated workload that s describes.
 func (s Settings) Spec() workload.Spec {
 	return workload.Spec{
-		Shape: workload.Shape(s.Workload), Nodes: s.Nodes, Pages: s.Pages, Clients: s.Clients,
+		Shape: workload.Shape(s.Workload), Nodes: s.Nodes, Pages: s.Pages,
 		Locality: s.Locality, HotProb: s.HotProb, UpdateProb: s.UpdateProb, Seed: uint64(s.Seed),
 	}
 }

@@ -60,13 +60,12 @@ func (t Txn) Updates() bool {
 // Spec describes a workload.
 //
 // The router lays the clusters side by side on the line from 0 to 1, and the
-// nodes and the clients likewise. A client draws each transaction at a point in
-// its own stretch, and the cluster and the node at that point are the
-// transaction's. So for any counts, load is even and a cluster spreads over as
-// few nodes as it can.
+// nodes likewise. Each transaction is drawn at a point on that line, and belongs
+// to the cluster and the node there. So for any number of nodes, load is even
+// and a cluster spreads over as few nodes as it can.
 type Spec struct {
 	Shape                         Shape
-	Nodes, Pages, Clients         int
+	Nodes, Pages                  int
 	Locality, HotProb, UpdateProb float64
 	Seed                          uint64
 }
@@ -95,37 +94,41 @@ func (s Spec) Local(node int) (first, end uint64) {
 	return first, end
 }
 
-// Client is one source of transactions. It is not safe for concurrent use.
-type Client struct {
+// Stream draws a workload's transactions. It is not safe for concurrent use.
+type Stream struct {
 	spec   Spec
-	number int
+	drawn  int
 	random *rand.Rand
 }
 
-// Client returns the client of that number, from 0. It always draws the same transactions.
-func (s Spec) Client(number int) *Client {
-	return &Client{s, number, rand.New(rand.NewPCG(s.Seed, uint64(number)))}
+// Stream starts the workload. One Spec always gives the same transactions.
+func (s Spec) Stream() *Stream {
+	return &Stream{spec: s, random: rand.New(rand.NewPCG(s.Seed, 0))}
 }
 
-// Next draws a transaction. seq counts the transactions of all clients so far.
-func (c *Client) Next(seq int) Txn {
+// Drawn returns the number of transactions so far.
+func (s *Stream) Drawn() int { return s.drawn }
+
+// Next draws a transaction.
+func (s *Stream) Next() Txn {
+	seq := s.drawn
+	s.drawn++
 	// A line of whole points keeps the boundaries exact.
-	nodes := c.spec.loadedNodes()
-	stretch := Clusters * nodes
-	point := (c.number*stretch + c.random.IntN(stretch)) / c.spec.Clients
+	nodes := s.spec.loadedNodes()
+	point := s.random.IntN(Clusters * nodes)
 	cluster, t := point/nodes, Txn{Node: point / Clusters}
-	if c.spec.Shape == Scans && c.random.IntN(scanPeriod) == 0 {
-		t.Accesses = c.scan(cluster)
+	if s.spec.Shape == Scans && s.random.IntN(scanPeriod) == 0 {
+		t.Accesses = s.scan(cluster)
 		return t
 	}
 	hotPhase := uint64(0)
-	if c.spec.Shape == Moving {
+	if s.spec.Shape == Moving {
 		hotPhase = uint64(seq / movePeriod % hotStride)
 	}
-	count := minRecords + c.random.IntN(maxRecords-minRecords+1)
+	count := minRecords + s.random.IntN(maxRecords-minRecords+1)
 	t.Accesses = make([]Access, 0, count)
 	for len(t.Accesses) < count {
-		a := Access{c.page(cluster, hotPhase), c.random.IntN(RecordsPerPage), c.random.Float64() < c.spec.UpdateProb}
+		a := Access{s.page(cluster, hotPhase), s.random.IntN(RecordsPerPage), s.random.Float64() < s.spec.UpdateProb}
 		if !slices.ContainsFunc(t.Accesses, func(b Access) bool { return a.Page == b.Page && a.Record == b.Record }) {
 			t.Accesses = append(t.Accesses, a)
 		}
@@ -133,23 +136,23 @@ func (c *Client) Next(seq int) Txn {
 	return t
 }
 
-func (c *Client) page(cluster int, hotPhase uint64) uint64 {
-	if c.random.Float64() >= c.spec.Locality {
-		cluster = (cluster + 1 + c.random.IntN(Clusters-1)) % Clusters
+func (s *Stream) page(cluster int, hotPhase uint64) uint64 {
+	if s.random.Float64() >= s.spec.Locality {
+		cluster = (cluster + 1 + s.random.IntN(Clusters-1)) % Clusters
 	}
-	first, end := c.spec.region(cluster)
-	hot := c.random.Float64() < c.spec.HotProb
+	first, end := s.spec.region(cluster)
+	hot := s.random.Float64() < s.spec.HotProb
 	for {
-		if n := c.random.Uint64N(end - first); (n%hotStride == hotPhase) == hot {
+		if n := s.random.Uint64N(end - first); (n%hotStride == hotPhase) == hot {
 			return first + n
 		}
 	}
 }
 
-func (c *Client) scan(cluster int) []Access {
-	first, end := c.spec.region(cluster)
+func (s *Stream) scan(cluster int) []Access {
+	first, end := s.spec.region(cluster)
 	size := end - first
-	start, record := c.random.Uint64N(size), c.random.IntN(RecordsPerPage)
+	start, record := s.random.Uint64N(size), s.random.IntN(RecordsPerPage)
 	accesses := make([]Access, min(scanPages, size))
 	for i := range accesses {
 		accesses[i] = Access{Page: first + (start+uint64(i))%size, Record: record}

@@ -6,15 +6,12 @@ import (
 	"testing"
 )
 
-var paper = Spec{Shape: Affinity, Nodes: 8, Pages: 8192, Clients: 400, Locality: 0.8, HotProb: 0.8, UpdateProb: 0.3, Seed: 1}
+var paper = Spec{Shape: Affinity, Nodes: 8, Pages: 8192, Locality: 0.8, HotProb: 0.8, UpdateProb: 0.3, Seed: 1}
 
 func draw(s Spec, count int) []Txn {
-	clients, txns := make([]*Client, s.Clients), make([]Txn, count)
-	for i := range clients {
-		clients[i] = s.Client(i)
-	}
+	stream, txns := s.Stream(), make([]Txn, count)
 	for i := range txns {
-		txns[i] = clients[i%len(clients)].Next(i)
+		txns[i] = stream.Next()
 	}
 	return txns
 }
@@ -57,17 +54,15 @@ func TestSharesAreThePapers(t *testing.T) {
 	}
 }
 
-func TestRouterSuitsAnyCounts(t *testing.T) {
+func TestRouterSuitsAnyNumberOfNodes(t *testing.T) {
 	for nodes := 1; nodes <= 40; nodes++ {
-		for _, clients := range []int{1, 7, 400} {
-			s := paper
-			s.Nodes, s.Clients, s.Pages, s.Locality = nodes, clients, 1001, 1
-			txns := draw(s, 5600)
-			if share(txns, s.isLocal) != 1 {
-				t.Fatalf("%d nodes, %d clients: an access left its node's regions", nodes, clients)
-			}
-			near(t, "last node's load", share(txns, func(t Txn, _ Access) bool { return t.Node == nodes-1 }), 1/float64(nodes))
+		s := paper
+		s.Nodes, s.Pages, s.Locality = nodes, 1001, 1
+		txns := draw(s, 5600)
+		if share(txns, s.isLocal) != 1 {
+			t.Fatalf("%d nodes: an access left its node's regions", nodes)
 		}
+		near(t, "last node's load", share(txns, func(t Txn, _ Access) bool { return t.Node == nodes-1 }), 1/float64(nodes))
 	}
 }
 
