@@ -77,6 +77,7 @@ type Replica struct {
 	store   *store
 	raft    *raft.Raft
 	applied atomic.Uint64
+	reigns  atomic.Bool
 
 	ctx      context.Context // ends at Close, or with the cause of a failure
 	fail     context.CancelCauseFunc
@@ -144,7 +145,7 @@ func (r *Replica) startRaft() error {
 		err = raft.BootstrapCluster(c, cached, r.store, snapshots, transport, alone)
 	}
 	if err == nil {
-		r.raft, err = raft.NewRaft(c, fsm{r}, cached, r.store, snapshots, transport)
+		r.raft, err = raft.NewRaft(c, fsm{r}, cached, r.store, snapshots, persistent{transport, r})
 	}
 	if err != nil {
 		transport.Close()

@@ -31,6 +31,7 @@ func (r *Replica) followLeadership() {
 
 func (r *Replica) reign() (abdicate func()) {
 	ctx, cancel := context.WithCancel(r.ctx)
+	r.reigns.Store(true)
 	var duties sync.WaitGroup
 	duties.Go(func() {
 		// Leadership is announced before the machine has caught up.
@@ -44,6 +45,7 @@ func (r *Replica) reign() (abdicate func()) {
 		r.repeat(ctx, "leading", pause, r.machine.Lead)
 	})
 	return func() {
+		r.reigns.Store(false)
 		cancel()
 		duties.Wait()
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"time"
 
@@ -12,6 +13,9 @@ import (
 
 	"github.com/tarn-db/tarn/internal/mesh"
 )
+
+// appendPause separates the tries at reaching a voter.
+const appendPause = 100 * time.Millisecond
 
 var errSilent = errors.New("this replica's disk has hung or failed")
 
@@ -31,6 +35,23 @@ func serverAt(address raft.ServerAddress) Server {
 // and traffic for a replica that the node has since forgotten.
 func (r *Replica) service(kind, id string) string {
 	return fmt.Sprintf("%s/%d/%s", kind, r.config.Generation, id)
+}
+
+// persistent repeats a failed append itself. Raft would pause for longer after
+// each failure, up to ten seconds, in which a voter that is back counts for nothing.
+type persistent struct {
+	*raft.NetworkTransport
+	replica *Replica
+}
+
+func (p persistent) AppendEntries(id raft.ServerID, to raft.ServerAddress, request *raft.AppendEntriesRequest, reply *raft.AppendEntriesResponse) error {
+	for r := p.replica; ; {
+		err := p.NetworkTransport.AppendEntries(id, to, request, reply)
+		wanted := err != nil && r.reigns.Load() && r.raft.CurrentTerm() == request.Term && slices.Contains(r.Voters(), serverAt(to))
+		if !wanted || !sleep(r.ctx, appendPause) {
+			return err
+		}
+	}
 }
 
 // stream is Raft's StreamLayer on the mesh.

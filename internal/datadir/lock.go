@@ -1,6 +1,7 @@
 package datadir
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"os"
@@ -45,8 +46,8 @@ func Lock(dir string) (*os.File, error) {
 	return nil, fmt.Errorf("%s is already running in %s: stop it, or give this one a --dir of its own", holder, dir)
 }
 
-// bindingOf names the locked inode in a way that lasts across reboots and that
-// a copy of the file does not share.
+// bindingOf names the locked inode and its machine in a way that lasts across
+// reboots, and that neither a copy of the file nor a clone of the disk shares.
 func bindingOf(lock *os.File) (string, error) {
 	var file unix.Statx_t
 	var system unix.Statfs_t
@@ -56,5 +57,10 @@ func bindingOf(lock *os.File) (string, error) {
 	); err != nil {
 		return "", fmt.Errorf("identify %s: %w", lock.Name(), err)
 	}
-	return fmt.Sprintf("%x-%x-%x-%x.%x", uint32(system.Fsid.Val[0]), uint32(system.Fsid.Val[1]), file.Ino, file.Btime.Sec, file.Btime.Nsec), nil
+	name := fmt.Appendln(nil, system.Fsid.Val, file.Ino, file.Btime.Sec, file.Btime.Nsec)
+	for _, path := range []string{"/etc/machine-id", "/sys/class/dmi/id/product_uuid"} {
+		id, _ := os.ReadFile(path) // a container may have neither
+		name = append(name, id...)
+	}
+	return fmt.Sprintf("%x", sha256.Sum256(name)), nil
 }

@@ -2,8 +2,10 @@ package host
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/google/uuid"
@@ -17,6 +19,8 @@ const (
 	// run of failures proves anything.
 	probeTries   = 16
 	probeBackoff = 15 * time.Millisecond
+	// pulseWatch is how long a pulse must stand still for its node to count as stopped.
+	pulseWatch = time.Second
 )
 
 // refusal is a reason why this node, as configured, must not join.
@@ -46,6 +50,38 @@ func (h *Host) checkAdmission(ctx context.Context, leader standing) error {
 	}
 	return refusal{fmt.Errorf("this node and the one at %s do not see each other's writes to volume %s: "+
 		"one of them has a copy of it, or reaches it through a cache; attach the same device to both, uncached", leader.Leader, h.disk.UUID)}
+}
+
+// checkNoClone refuses a directory that was copied block by block, lock and
+// all, while the original runs: each would take the other for its dead
+// predecessor (F5).
+func (h *Host) checkNoClone(ctx context.Context, slots []volume.SlotState) error {
+	elsewhere := func(holder volume.Holder) bool {
+		return holder.Dir == volume.Nonce(h.dir.State().Nonce) && holder.Host != h.disk.host
+	}
+	if h.everServed || !slices.ContainsFunc(slots, func(s volume.SlotState) bool { return !s.Free() && elsewhere(s.Holder) }) {
+		return nil
+	}
+	pulse, beats, err := awaitBeat(ctx, h.disk.Volume, func(p volume.Pulse) bool { return elsewhere(p.Holder) })
+	if beats {
+		return refusal{fmt.Errorf("%s is a clone of the directory of the node at %q: delete it, and this node joins as new", h.config.Dir, pulse.Addr)}
+	}
+	return err
+}
+
+// awaitBeat watches for pulseWatch, and returns the first of the chosen pulses to change.
+func awaitBeat(ctx context.Context, v *volume.Volume, chosen func(volume.Pulse) bool) (_ volume.Pulse, beats bool, _ error) {
+	before, err := v.Pulses()
+	for watched := time.Duration(0); err == nil && watched < pulseWatch && sleep(ctx, lookInterval); watched += lookInterval {
+		var after []volume.Pulse
+		after, err = v.Pulses()
+		for slot := 0; err == nil && slot < len(after); slot++ {
+			if after[slot] != before[slot] && chosen(after[slot]) {
+				return after[slot], true, nil
+			}
+		}
+	}
+	return volume.Pulse{}, false, errors.Join(err, context.Cause(ctx))
 }
 
 // answers reports whether a node of that name runs at addr.

@@ -2,6 +2,7 @@ package host_test
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -10,6 +11,7 @@ import (
 	"strconv"
 	"sync"
 	"testing"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -20,6 +22,7 @@ import (
 	"github.com/tarn-db/tarn/internal/device"
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/host"
+	"github.com/tarn-db/tarn/internal/sched"
 	"github.com/tarn-db/tarn/internal/size"
 	"github.com/tarn-db/tarn/internal/volume"
 )
@@ -81,6 +84,35 @@ func TestFailure02SecondStartIsToldWhy(t *testing.T) {
 	must(t, os.CopyFS(twin.Dir, os.DirFS(c.Configs[0].Dir)))
 	wantError(t, refusal(t, twin), `"n1" is already running`, c.Nodes[0].Addr())
 	increment(t, c.Nodes[0], 1)
+}
+
+// A clone of a whole disk has the same identity and a lock of its own. Here the
+// original has the directory first, and then goes on as if on another host.
+func TestFailure02ClonedDirectoryIsRefused(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, clustertest.Options{Nodes: 1})
+	awaitPulse(t, c, 0, 1)
+	c.Kill(0)
+	file, err := device.Open(c.Volume)
+	must(t, err)
+	defer file.Close()
+	v, err := volume.Open(file)
+	must(t, err)
+	pulses, err := v.Pulses()
+	must(t, err)
+
+	ctx, stop := context.WithCancel(t.Context())
+	var original sync.WaitGroup
+	defer original.Wait()
+	defer stop()
+	original.Go(func() {
+		for pulse := pulses[0]; v.WritePulse(0, pulse) == nil && sched.Sleep(ctx, sched.System{}, 20*time.Millisecond); {
+			pulse.Beat++
+		}
+	})
+	clone := c.Configs[0]
+	clone.Device = file
+	wantError(t, refusal(t, clone), "is a clone")
 }
 
 func TestFailure09FormatRefuses(t *testing.T) {
@@ -264,6 +296,30 @@ func TestFailure16LostRaftStateNeverVotes(t *testing.T) {
 			c.AwaitHealthy()
 		})
 	}
+}
+
+// The directory goes back to when its node was the only voter, and that node cannot reach the others at first.
+func TestFailure16RolledBackSoleVoterDoesNotLead(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, clustertest.Options{Nodes: 1})
+	dir, backup := c.Configs[0].Dir, t.TempDir()
+	must(t, errors.Join(os.CopyFS(backup, os.DirFS(dir)), os.Remove(filepath.Join(backup, "lock"))))
+	c.Launch()
+	c.Launch()
+	c.AwaitHealthy()
+	must(t, c.Nodes[0].Close())
+	increment(t, c.Nodes[1], 1)
+	must(t, errors.Join(os.Remove(filepath.Join(dir, "node.json")), os.RemoveAll(filepath.Join(dir, "raft")), os.CopyFS(dir, os.DirFS(backup))))
+
+	cut := new(network)
+	c.Configs[0].Dial = cut.dial
+	restored, err := host.Start(c.Configs[0])
+	must(t, err)
+	c.Nodes[0] = restored
+	awaitWhy(t, restored, "looking for the volume's cluster")
+	cut.heal()
+	increment(t, restored, 2)
+	increment(t, c.Nodes[2], 3)
 }
 
 // awaitPulse waits until the volume says that a node's Raft log has reached index.

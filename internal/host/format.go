@@ -7,7 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"time"
+	"slices"
 
 	"github.com/google/uuid"
 
@@ -19,12 +19,8 @@ import (
 	"github.com/tarn-db/tarn/internal/volume"
 )
 
-const (
-	// DefaultVolumeSize is that of a new file, which is sparse.
-	DefaultVolumeSize = 8 * size.GiB
-	// pulseWatch is how long pulses must stand still for a volume to count as idle.
-	pulseWatch = time.Second
-)
+// DefaultVolumeSize is that of a new file, which is sparse.
+const DefaultVolumeSize = 8 * size.GiB
 
 // FormatOptions describe a new volume.
 type FormatOptions struct {
@@ -113,26 +109,12 @@ func checkExpendable(ctx context.Context, path string, dev device.Device, force 
 
 // checkIdle refuses a volume on which a node of any host is running.
 func checkIdle(ctx context.Context, path string, v *volume.Volume) error {
-	if slots, err := v.Survey(); err == nil && allFree(slots) {
+	if slots, err := v.Survey(); err == nil && !slices.ContainsFunc(slots, func(s volume.SlotState) bool { return !s.Free() }) {
 		return nil
 	}
-	before, err := v.Pulses()
-	if err != nil {
-		return err
+	pulse, beats, err := awaitBeat(ctx, v, func(volume.Pulse) bool { return true })
+	if beats {
+		return fmt.Errorf("%s is %w by the node at %q: stop all its nodes first", path, device.ErrInUse, pulse.Addr)
 	}
-	for watched := time.Duration(0); watched < pulseWatch; watched += lookInterval {
-		if !sleep(ctx, lookInterval) {
-			return context.Cause(ctx)
-		}
-		after, err := v.Pulses()
-		if err != nil {
-			return err
-		}
-		for slot, pulse := range after {
-			if pulse != before[slot] {
-				return fmt.Errorf("%s is %w by the node at %q: stop all its nodes first", path, device.ErrInUse, pulse.Addr)
-			}
-		}
-	}
-	return nil
+	return err
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -16,7 +17,10 @@ import (
 	"github.com/tarn-db/tarn/internal/wire"
 )
 
-var errOrphaned = errors.New("the cluster shows no sign of life, and this node has no vote in it")
+var (
+	errOrphaned = errors.New("the cluster has stopped serving, and this node has no vote in it")
+	errReplaced = errors.New("this node's vote has gone to another")
+)
 
 // generation is a node's part in one Raft cluster.
 type generation struct {
@@ -123,6 +127,9 @@ func (g *generation) awaitLeader(ctx context.Context) error {
 			return err
 		}
 		if seen.hasLeader() {
+			if g.replica.IsVoter() && g.replica.Leader() == "" && !slices.Contains(seen.leader.Voters, g.self()) {
+				return errReplaced
+			}
 			if !g.admitted {
 				seen.trouble = h.checkAdmission(ctx, seen.leader)
 			}
@@ -165,7 +172,7 @@ func (g *generation) check(ctx context.Context) (sighting, error) {
 		return seen, volume.ErrDeposed
 	case seen.hasLeader():
 		g.found.Store(&seen.leader.Leader)
-	case h.scout.abandoned(1) && !h.scout.votersLive() && !g.replica.IsVoter():
+	case h.scout.abandoned(memberPatience) && !g.replica.IsVoter():
 		return seen, errOrphaned
 	}
 	return seen, nil
@@ -201,6 +208,10 @@ func (g *generation) votedIndex() uint64 {
 		return 0
 	}
 	return g.replica.Applied()
+}
+
+func (g *generation) self() consensus.Server {
+	return consensus.Server{ID: g.raftID, Addr: g.host.Addr()}
 }
 
 func (g *generation) servers() (servers []consensus.Server) {

@@ -2,6 +2,7 @@ package host_test
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"sync"
@@ -62,6 +63,7 @@ func TestMinorityWaitsAndSaysWhy(t *testing.T) {
 	t.Parallel()
 	c := clustertest.Start(t, clustertest.Options{})
 	increment(t, c.Nodes[0], 1)
+	awaitPulse(t, c, 0, 1)
 	for i := range c.Nodes {
 		c.Kill(i)
 	}
@@ -71,6 +73,30 @@ func TestMinorityWaitsAndSaysWhy(t *testing.T) {
 	awaitWhy(t, alone, "no quorum")
 	c.Restart(2)
 	increment(t, alone, 2)
+}
+
+func TestBothFollowersRestartUnderTheLeader(t *testing.T) {
+	t.Parallel()
+	for _, wiped := range []bool{false, true} {
+		t.Run(fmt.Sprint("wiped=", wiped), func(t *testing.T) {
+			t.Parallel()
+			c := clustertest.Start(t, clustertest.Options{})
+			leader := c.Leader()
+			increment(t, c.Nodes[leader], 1)
+			followers := []int{(leader + 1) % 3, (leader + 2) % 3}
+			for _, i := range followers {
+				awaitPulse(t, c, i, 1)
+			}
+			for _, i := range followers {
+				if c.Kill(i); wiped {
+					must(t, os.RemoveAll(c.Configs[i].Dir))
+				}
+			}
+			c.Restart(followers...)
+			increment(t, c.Nodes[followers[0]], 2)
+			c.AwaitHealthy()
+		})
+	}
 }
 
 func TestSurvivorOfTheOnlyVoterColdStarts(t *testing.T) {

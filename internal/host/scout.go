@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tarn-db/tarn/internal/consensus"
 	"github.com/tarn-db/tarn/internal/mesh"
 	"github.com/tarn-db/tarn/internal/volume"
 )
@@ -22,6 +23,9 @@ const (
 	// cluster for its patience, which doubles while cold starts depose each other.
 	minPatience = 3 * time.Second
 	maxPatience = time.Minute
+	// While a voter runs, a node that starts waits this many times as long, and one that was a member longer still.
+	starterPatience = 2
+	memberPatience  = 3
 	// blindLimit is the longest gap between looks that still counts as watching.
 	blindLimit = askTimeout + time.Second
 )
@@ -31,8 +35,10 @@ type standing struct {
 	Name       string
 	Generation volume.Generation
 	Leads      bool
-	Leader     string            // as far as it knows
-	Members    map[string]string // from the leader only: peer addresses by name
+	Leader     string // as far as it knows
+	// Only the leader fills these in.
+	Members map[string]string // peer addresses by name
+	Voters  []consensus.Server
 }
 
 const standingCall mesh.Call[struct{}, standing] = "standing"
@@ -56,11 +62,14 @@ type scout struct {
 	voted  time.Time // when it last saw a voter's pulse beat
 }
 
-// abandoned reports that the volume has shown no sign of a cluster for times the patience.
-func (s *scout) abandoned(times time.Duration) bool { return s.looked.Sub(s.served) > times*s.patience }
-
-// votersLive reports that some voter runs, so the cluster may yet find its quorum.
-func (s *scout) votersLive() bool { return s.looked.Sub(s.voted) < s.patience }
+// abandoned reports that the volume has shown no serving cluster for the
+// patience or, while some voter runs and may yet find a quorum, for times that.
+func (s *scout) abandoned(times time.Duration) bool {
+	if s.looked.Sub(s.voted) > s.patience {
+		times = 1
+	}
+	return s.looked.Sub(s.served) > times*s.patience
+}
 
 func (s *scout) look(ctx context.Context) (seen sighting, err error) {
 	h := s.host
@@ -162,7 +171,7 @@ func (h *Host) standing() standing {
 	}
 	s.Generation, s.Leader = g.number, g.leader()
 	if s.Leads = g.replica.Leader() == h.Addr(); s.Leads {
-		s.Members = map[string]string{}
+		s.Members, s.Voters = map[string]string{}, g.replica.Voters()
 		for _, slot := range liveSlots(g.service.View()) {
 			s.Members[slot.Identity.Name] = slot.Identity.Addr
 		}

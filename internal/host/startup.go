@@ -3,7 +3,6 @@ package host
 import (
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/google/uuid"
 
@@ -20,26 +19,30 @@ type entry struct {
 	applied    uint64 // for Resume: the Raft index that the volume says this directory reached
 }
 
-// chooseEntry joins the cluster if there is one, else resumes this node's Raft
-// state, else cold-starts. Clocks only decide when to try a cold start; that
-// two clusters never serve rests on the volume's generations and fences.
+// chooseEntry resumes this node's vote if it has one, else joins the cluster if
+// there is one, else cold-starts. Clocks only decide when to try a cold start;
+// that two clusters never serve rests on the volume's generations and fences.
 func (h *Host) chooseEntry(ctx context.Context) (entry, error) {
 	for live := true; live; live = sleep(ctx, lookInterval) {
 		seen, err := h.look(ctx)
 		if err != nil {
 			return entry{}, err
 		}
-		if seen.hasLeader() {
-			return entry{generation: seen.leader.Generation, origin: consensus.Join, leader: seen.leader.Leader}, h.checkAdmission(ctx, seen.leader)
-		}
 		slots, err := h.disk.Survey()
 		if err != nil {
 			return entry{}, err
 		}
-		if e, ok := h.resumable(seen); ok && !allFree(slots) {
-			return e, nil
+		if err := h.checkNoClone(ctx, slots); err != nil {
+			return entry{}, err
 		}
-		if seen.generation == h.config.Abandoned || h.nobodyLeft(seen, slots) || h.scout.mayColdStart() {
+		// Even under a leader, which may be about to need this vote.
+		if applied, ok := h.resumable(seen, slots); ok {
+			return entry{generation: seen.generation, origin: consensus.Resume, applied: applied}, nil
+		}
+		if seen.hasLeader() {
+			return entry{generation: seen.leader.Generation, origin: consensus.Join, leader: seen.leader.Leader}, h.checkAdmission(ctx, seen.leader)
+		}
+		if seen.generation == h.config.Abandoned || h.nobodyLeft(seen, slots) || h.scout.abandoned(starterPatience) {
 			won, err := h.disk.BeginGeneration(seen.generation+1, volume.Nonce(uuid.New()))
 			if won || err != nil {
 				return entry{generation: seen.generation + 1, origin: consensus.Bootstrap}, err
@@ -49,9 +52,6 @@ func (h *Host) chooseEntry(ctx context.Context) (entry, error) {
 	}
 	return entry{}, context.Cause(ctx)
 }
-
-// mayColdStart gives voters that run, but do not serve, longer to elect a leader.
-func (s *scout) mayColdStart() bool { return s.abandoned(1) && !s.votersLive() || s.abandoned(4) }
 
 // look is the scout's. A peer that this node can never talk to stops it from
 // starting; later, that is the peer's fault.
@@ -63,26 +63,26 @@ func (h *Host) look(ctx context.Context) (sighting, error) {
 	return seen, err
 }
 
-// resumable reports whether the directory holds Raft state of the newest
-// generation, from no earlier than this node's last pulse.
-func (h *Host) resumable(seen sighting) (entry, bool) {
-	state, e := h.dir.State(), entry{generation: seen.generation, origin: consensus.Resume}
+// resumable takes only the volume's word that the directory holds a voter's
+// latest Raft state: the directory's last run still has its slot, and that
+// slot's pulse names an index, which the state must then reach. State that was
+// rolled back could elect a second leader; doing without it is always safe.
+func (h *Host) resumable(seen sighting, slots []volume.SlotState) (applied uint64, ok bool) {
+	state := h.dir.State()
 	if state.RaftID == "" || state.Generation != uint64(seen.generation) {
-		return e, false
+		return 0, false
 	}
-	for _, pulse := range seen.pulses {
-		if pulse.Holder.Dir != volume.Nonce(state.Nonce) {
-			continue
-		}
-		if pulse.Holder.Run > state.Run {
+	for slot, pulse := range seen.pulses {
+		switch {
+		case pulse.Holder.Dir != volume.Nonce(state.Nonce):
+		case pulse.Holder.Run > state.Run:
 			h.log.Warn("this node's directory is older than its last run, so its Raft state is not used", "dir", h.config.Dir)
-			return e, false
-		}
-		if pulse.Holder.Run == state.Run && pulse.Incarnation.Generation() == seen.generation {
-			e.applied = max(e.applied, pulse.RaftIndex)
+			return 0, false
+		case pulse.Holder.Run == state.Run && pulse.Incarnation == slots[slot].Incarnation && !slots[slot].Free():
+			applied = pulse.RaftIndex
 		}
 	}
-	return e, true
+	return applied, applied > 0
 }
 
 // nobodyLeft reports that the newest generation has had members, and that each
@@ -97,8 +97,4 @@ func (h *Host) nobodyLeft(seen sighting, slots []volume.SlotState) bool {
 		ran = ran || s.Incarnation.Generation() == seen.generation
 	}
 	return ran && len(h.config.Join) == 0
-}
-
-func allFree(slots []volume.SlotState) bool {
-	return !slices.ContainsFunc(slots, func(s volume.SlotState) bool { return !s.Free() })
 }
