@@ -34,44 +34,48 @@ type holder struct{ id, addr string }
 
 func (h holder) revoked() bool { return h.addr == "" }
 
-// list is the table of holders. Its transactions touch nothing else, so a
-// committer can run them while it holds locks.
+func readList(tx *table.Tx) (found []holder, err error) {
+	holders, err := tx.SystemTable(holdersTable)
+	if errors.Is(err, errs.ErrNoTable) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	err = holders.Scan(table.Range{}, func(row table.Row) bool {
+		found = append(found, holder{string(row.Key), string(row.Value)})
+		return true
+	})
+	return found, err
+}
+
+// list is the table of holders, in transactions of its own.
 type list struct{ run table.Runner }
 
-func (l list) with(ctx context.Context, writable bool, fn func(*table.Table) error) error {
-	err := l.run(ctx, writable, func(tx *table.Tx) error {
+func (l list) all(ctx context.Context) (found []holder, err error) {
+	err = l.run(ctx, false, func(tx *table.Tx) (err error) {
+		found, err = readList(tx)
+		return err
+	})
+	return found, err
+}
+
+func (l list) change(ctx context.Context, fn func(*table.Table) error) error {
+	return l.run(ctx, true, func(tx *table.Tx) error {
 		holders, err := tx.SystemTable(holdersTable)
 		if err != nil {
 			return err
 		}
 		return fn(holders)
 	})
-	switch {
-	case errors.Is(err, errs.ErrNoTable):
-		return nil
-	case errors.Is(err, errs.ErrOutcomeUnknown): // which must not pass for the outcome of the caller's commit
-		return errors.Join(errs.ErrUnavailable, errors.New(err.Error()))
-	}
-	return err
-}
-
-func (l list) all(ctx context.Context) (found []holder, err error) {
-	err = l.with(ctx, false, func(holders *table.Table) error {
-		found = nil
-		return holders.Scan(table.Range{}, func(row table.Row) bool {
-			found = append(found, holder{string(row.Key), string(row.Value)})
-			return true
-		})
-	})
-	return found, err
 }
 
 func (l list) add(ctx context.Context, h holder) error {
-	return l.with(ctx, true, func(holders *table.Table) error { return holders.Put([]byte(h.id), []byte(h.addr)) })
+	return l.change(ctx, func(holders *table.Table) error { return holders.Put([]byte(h.id), []byte(h.addr)) })
 }
 
 func (l list) revoke(ctx context.Context, id string) (listed bool, err error) {
-	err = l.with(ctx, true, func(holders *table.Table) error {
+	err = l.change(ctx, func(holders *table.Table) error {
 		version, err := holders.Version([]byte(id), lock.Write)
 		if listed = version != 0; !listed {
 			return err
@@ -82,7 +86,7 @@ func (l list) revoke(ctx context.Context, id string) (listed bool, err error) {
 }
 
 func (l list) remove(ctx context.Context, id string) error {
-	return l.with(ctx, true, func(holders *table.Table) error { return holders.Delete([]byte(id)) })
+	return l.change(ctx, func(holders *table.Table) error { return holders.Delete([]byte(id)) })
 }
 
 // expel ends the leases of a holder's clients without its help.

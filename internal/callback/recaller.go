@@ -33,10 +33,9 @@ func NewRecaller(local *Holds, credentials *security.Credentials) *Recaller {
 func (r *Recaller) Close() { r.keepOnly(nil) }
 
 // Recall returns once no client may use an unchecked copy of the rows. The
-// caller has them write-locked, so no new copy can be made.
+// transaction has them write-locked, so no new copy can be made.
 func (r *Recaller) Recall(tx *table.Tx, changed []rowid.Change) error {
-	ctx, list := tx.Context(), list{tx.Aside()}
-	holders, err := list.all(ctx)
+	holders, err := readList(tx)
 	if err != nil {
 		return err
 	}
@@ -44,12 +43,12 @@ func (r *Recaller) Recall(tx *table.Tx, changed []rowid.Change) error {
 		return nil
 	}
 	rows := rpc.ToChanges(changed).Rows
-	return sched.Each(sched.System{}, len(holders), len(holders), func(i int) error {
+	return sched.Each(clock, len(holders), len(holders), func(i int) error {
 		h := holders[i]
-		if !h.revoked() && r.ask(ctx, h, &tarnpb.RecallRequest{Holder: []byte(h.id), Rows: rows}) == nil {
+		if !h.revoked() && r.ask(tx.Context(), h, &tarnpb.RecallRequest{Holder: []byte(h.id), Rows: rows}) == nil {
 			return nil
 		}
-		return list.expel(ctx, h)
+		return table.Detour(func(ctx context.Context, run table.Runner) error { return list{run}.expel(ctx, h) })
 	})
 }
 

@@ -21,7 +21,6 @@ import (
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/peer"
-	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/tap"
 
 	"github.com/tarn-db/tarn/internal/errs"
@@ -111,7 +110,7 @@ func New(config Config) *Server {
 	healthServer := health.NewServer()
 	s.gate = newGate(config.Trouble, config.Limits, healthServer)
 	grpc_health_v1.RegisterHealthServer(s.grpc, healthServer)
-	reflection.Register(s.grpc)
+	serveReflection(s.grpc)
 	tarnpb.RegisterDiscoveryServer(s.grpc, discovery{server: s})
 	s.tasks.Go(func() { s.gate.monitor(s.ctx) })
 	return s

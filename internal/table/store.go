@@ -65,15 +65,12 @@ func (s *Store) Run(ctx context.Context, writable bool, fn func(*Tx) error) erro
 			return err
 		}
 	}
-	tx, err := s.run(ctx, writable, fn)
+	tx, err := s.runAnnounced(ctx, writable, fn)
 	if errors.Is(err, errs.ErrVolumeFull) && tx.state != committed {
 		// Dropped tables may hold pages, or may have held them a moment ago.
 		if found, _ := s.reclaim(ctx); found || tx.reclaiming {
-			tx, err = s.run(ctx, writable, fn)
+			tx, err = s.runAnnounced(ctx, writable, fn)
 		}
-	}
-	if errors.Is(err, errs.ErrVolumeFull) && tx != nil && tx.state != committed && tx.optional {
-		tx, err = s.run(ctx, writable, func(tx *Tx) error { tx.cramped = true; return fn(tx) })
 	}
 	if tx != nil && tx.state == committed {
 		s.tidy(ctx, tx)

@@ -2,8 +2,10 @@ package table
 
 import (
 	"context"
+	"errors"
 	"slices"
 
+	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/lock"
 	"github.com/tarn-db/tarn/internal/txn"
 )
@@ -35,12 +37,12 @@ func (tx *Tx) changesWatched() bool {
 		slices.ContainsFunc(tx.dropped, (*Table).Watched)
 }
 
-// Aside returns a way to run other transactions on the same member.
-func (tx *Tx) Aside() Runner {
-	return func(ctx context.Context, writable bool, fn func(*Tx) error) error {
-		return txn.Incidental(tx.store.Run(ctx, writable, fn))
-	}
-}
+// Detour is an error with which an announcer rolls the transaction back, to do
+// something that must not be done while locks are held. Unless that fails, the
+// transaction then runs again.
+type Detour func(context.Context, Runner) error
+
+func (Detour) Error() string { return "the commit needs a detour" }
 
 // OptionalTable is SystemTable for rows that the caller can do without. Should
 // they not fit on the volume, the transaction runs again and gets nil here.
@@ -54,4 +56,21 @@ func (tx *Tx) OptionalTable(name string) (*Table, error) {
 		t.optional = true
 	}
 	return t, err
+}
+
+// runAnnounced is run, with the further attempts that an announcer can need.
+func (s *Store) runAnnounced(ctx context.Context, writable bool, fn func(*Tx) error) (*Tx, error) {
+	for cramped := false; ; {
+		tx, err := s.run(ctx, writable, func(tx *Tx) error { tx.cramped = cramped; return fn(tx) })
+		if err == nil || tx == nil || tx.state == committed {
+			return tx, err
+		}
+		if detour, ok := errors.AsType[Detour](err); ok {
+			if err := detour(ctx, s.Run); err != nil {
+				return tx, txn.Incidental(err)
+			}
+		} else if cramped = errors.Is(err, errs.ErrVolumeFull) && tx.optional; !cramped {
+			return tx, err
+		}
+	}
 }
