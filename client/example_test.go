@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/tarn-db/tarn/client"
-	"github.com/tarn-db/tarn/node"
+	"github.com/tarn-db/tarn/internal/host"
 )
 
 func Example() {
@@ -94,13 +94,13 @@ func startNode() (addr string, stop func()) {
 	if err != nil {
 		log.Fatal(err)
 	}
-	volume := filepath.Join(dir, "volume")
-	if err := node.Format(volume, node.FormatOptions{Size: 1 << 30}); err != nil {
+	ctx, volume := context.Background(), filepath.Join(dir, "volume")
+	if _, _, err := host.Format(ctx, volume, host.FormatOptions{Size: 4 << 30}); err != nil {
 		log.Fatal(err)
 	}
-	n, err := node.Open(context.Background(), node.Options{Volume: volume, Dir: filepath.Join(dir, "node"), ClientAddr: "127.0.0.1:0"})
+	node, err := host.Start(host.Config{Volume: volume, Dir: filepath.Join(dir, "node"), ClientAddr: "127.0.0.1:0"})
 	if err != nil {
 		log.Fatal(err)
 	}
-	return n.ClientAddr(), func() { n.Close(); os.RemoveAll(dir) }
+	return node.ClientAddr(), func() { node.Kill(); os.RemoveAll(dir) }
 }

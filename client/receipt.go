@@ -16,27 +16,35 @@ import (
 // closeTimeout bounds giving lanes back. Those that stay open are swept later.
 const closeTimeout = time.Second
 
+// reserveLane comes before the first request of a transaction that may write.
+// Opening a lane is a transaction too, and waiting for it with locks held could
+// be a deadlock that no node can see.
+func (x *exchange) reserveLane(ctx context.Context) (err error) {
+	if x.open || x.lane != nil {
+		return nil
+	}
+	if x.lane, err = x.session.lanes.take(ctx); errors.Is(err, errs.ErrVolumeFull) {
+		return nil // a full volume must still take deletes, if need be without a receipt
+	}
+	return err
+}
+
 // commit sends the request that ends a writing transaction. If the answer is
 // lost it asks the cluster what happened; the response is then nil if the
 // transaction committed and its results are gone.
 func (c *Client) commit(ctx context.Context, x *exchange, request *tarnpb.Request) (*tarnpb.Response, error) {
-	lanes := x.session.lanes
-	lane, err := lanes.take(ctx)
-	switch {
-	case err == nil:
+	if err := x.reserveLane(ctx); err != nil {
+		return nil, err
+	}
+	lane := x.lane
+	if lane != nil {
 		lane.sequence++
 		request.Receipt = &tarnpb.Receipt{Lane: lane.id, Sequence: lane.sequence}
-	case !errors.Is(err, errs.ErrVolumeFull): // a full volume must still take deletes, if need be without a receipt
-		return nil, err
 	}
-
 	response, err := x.ask(ctx, request)
 	if errors.Is(err, rpc.ErrLaneClosed) {
-		lanes.forget()
-		return nil, err
-	}
-	if lane != nil {
-		defer lanes.give(lane)
+		x.lane = nil
+		x.session.lanes.forget()
 	}
 	if !errors.As(err, new(unanswered)) && !errors.Is(err, errs.ErrOutcomeUnknown) {
 		return response, err
@@ -77,7 +85,7 @@ type lane struct {
 	sequence uint64
 }
 
-// lanes are those that a session has opened, one for each concurrent commit.
+// lanes are those that a session has opened, one for each concurrent writing transaction.
 type lanes struct {
 	service tarnpb.TablesClient
 	opening chan struct{} // held by the goroutine that opens more

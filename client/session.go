@@ -89,6 +89,7 @@ type exchange struct {
 	number    uint64
 	responses chan *tarnpb.Response // nil means that the session broke
 	open      bool                  // the node may have the transaction
+	lane      *lane                 // for its receipt
 }
 
 func (s *session) begin() *exchange {
@@ -163,6 +164,9 @@ func (x *exchange) end() {
 	s.mu.Lock()
 	delete(s.exchanges, x.number)
 	s.mu.Unlock()
+	if x.lane != nil {
+		s.lanes.give(x.lane)
+	}
 	if x.open {
 		s.cache.countMessages(1)
 		s.outbox.Force(&tarnpb.Request{Transaction: x.number, End: tarnpb.Request_END_ROLLBACK})

@@ -212,6 +212,11 @@ func (tx *Tx) request(end tarnpb.Request_End) *tarnpb.Request {
 func (tx *Tx) send(end tarnpb.Request_End) (*tarnpb.Response, error) {
 	request := tx.request(end)
 	ticket := tx.cached.prepare(request)
+	if tx.writable && end == tarnpb.Request_END_NOT_YET {
+		if err := tx.exchange.reserveLane(tx.ctx); err != nil {
+			return nil, tx.note(err)
+		}
+	}
 	response, err := tx.exchange.ask(tx.ctx, request)
 	tx.cached.absorb(ticket, request, response)
 	return response, tx.note(err)
