@@ -72,7 +72,9 @@ type work struct {
 	timeouts   int
 	mismatches int
 	loading    bool
-	tending    bool // a task fetches it for others' sake
+	arrivals   int         // copies installed, for those who wait to tell that one came
+	cameFrom   wire.Source // the last of them
+	tending    bool        // a task fetches it for others' sake
 	housing    bool
 	damaged    bool // its block failed the checksum, and is to be rewritten
 	unlisted   bool // it answered Miss, so the leader must hear when it has a copy

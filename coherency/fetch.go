@@ -153,7 +153,8 @@ func (c *Cache) install(e *entry, image page.Image, settles wire.Token, source w
 		}
 	}
 	if used {
-		e.arrival = source
+		e.arrival, e.cameFrom = source, source
+		e.arrivals++
 	}
 	if e.current() {
 		e.timeouts, e.mismatches, e.failure, e.redo, e.passed = 0, 0, nil, nil, false

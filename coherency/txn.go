@@ -90,8 +90,12 @@ func (t *Txn) Read(a Access, see func(body []byte)) error {
 	} else {
 		t.c.hold(e)
 		defer t.c.release(e)
+		before := e.arrivals
 		if err := t.obtain(e, a); err != nil {
 			return err
+		}
+		if e.arrivals != before { // no hit for any of those who waited for it
+			e.arrival = e.cameFrom
 		}
 		t.noteAccess(e, a)
 	}
@@ -207,8 +211,7 @@ func (t *Txn) flushHits() {
 	}
 }
 
-// noteAccess counts an access that was no plain hit. Of several that waited for
-// one arrival, only the first counts it.
+// noteAccess counts an access that was no plain hit.
 func (t *Txn) noteAccess(e *entry, a Access) {
 	source := e.arrival
 	if e.arrival = wire.NoSource; a.Use != Uncounted {
@@ -225,6 +228,7 @@ func (t *Txn) noteAccess(e *entry, a Access) {
 	case a.Use == Streaming && source != wire.NoSource:
 		t.c.pool.Tell(e.frame, replacement.Policy.Demote)
 	case a.Use == Counted && source == wire.FromPeer: // every node needs its own copy of the bookkeeping
+		e.journey.ForUpdate = e.journey.ForUpdate || e.marked // one copy can serve a reader and a writer
 		t.c.pool.Tell(e.frame, func(p replacement.Policy, f replacement.Frame) { p.Received(f, e.journey) })
 	}
 }
