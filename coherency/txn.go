@@ -243,12 +243,21 @@ func (t *Txn) Holds(id page.ID, r lock.Record, m lock.Mode) bool {
 }
 
 // End releases the locks and reports the new PageLSNs. If the transaction has
-// logged anything, that must be durable (L1).
+// logged anything, that must be durable (L1). Changed pages go first, so whoever
+// gets a lock on an unchanged one after it sees the whole commit.
 func (t *Txn) End() {
 	c := t.c
 	t.flushHits()
+	unchanged := t.pages[:0]
 	for _, e := range t.pages {
-		c.unlock(e, wire.Unlock{Page: e.id, Txn: t.id, LSN: t.loggedLSN(e.id)})
+		if lsn := t.loggedLSN(e.id); lsn != 0 {
+			c.unlock(e, wire.Unlock{Page: e.id, Txn: t.id, LSN: lsn})
+		} else {
+			unchanged = append(unchanged, e)
+		}
+	}
+	for _, e := range unchanged {
+		c.unlock(e, wire.Unlock{Page: e.id, Txn: t.id})
 	}
 	c.stats.Add(stats.LocalHits, t.accesses[wire.NoSource])
 	c.stats.Add(stats.RemoteHits, t.accesses[wire.FromPeer])

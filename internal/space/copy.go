@@ -17,6 +17,8 @@ import (
 const (
 	// copyBatch is how many pages a copy fetches side by side.
 	copyBatch = 64
+	// markBatch is how many extents' marks are cleared in one commit.
+	markBatch = 64
 	// maxPasses bounds the passes while writers run.
 	maxPasses = 10
 	// sinkPatience is how long the sink may keep writers waiting for one batch.
@@ -77,8 +79,9 @@ func (c *copier) run(writable bool, fn func(*Tx) error) error {
 	}))
 }
 
-func (c *copier) lockGate(tx *Tx, mode lock.Mode) error {
-	n, err := lockGate(tx.Tx, mode)
+// lockGate waits for the commits under way, and holds up all others.
+func (c *copier) lockGate(tx *Tx) error {
+	n, err := lockGate(tx.Tx, lock.Write)
 	if err == nil && n != c.number {
 		return errOvertaken
 	}
@@ -102,15 +105,18 @@ func (c *copier) passes() error {
 
 // pass copies all pages in use, or the marked ones, and counts them.
 func (c *copier) pass(all bool) (copied int, err error) {
-	var opened extent
-	err = c.run(false, func(tx *Tx) (err error) {
-		opened, err = tx.opened()
-		return err
-	})
-	for e := extent(0); e < opened && err == nil; e++ {
+	for from, opened := extent(0), extent(1); from < opened && err == nil; {
 		var pages []page.ID
-		if pages, err = c.takeMarks(e, all); err == nil {
-			copied += len(pages)
+		var next extent
+		err = c.run(true, func(tx *Tx) (err error) {
+			if opened, err = tx.opened(); err == nil {
+				next = min(opened, from+extent(min(markBatch, tx.MaxWritePages())))
+				pages, err = c.takeMarks(tx, from, next, all)
+			}
+			return err
+		})
+		if err == nil {
+			from, copied = next, copied+len(pages)
 			err = c.send(pages, sched.Forever, func(read func(*Tx) error) error { return c.run(false, read) })
 		}
 	}
@@ -120,21 +126,36 @@ func (c *copier) pass(all bool) (copied int, err error) {
 	return copied, c.sink.Drain(c.ctx)
 }
 
-// takeMarks clears the marks in an extent, and returns the pages to copy.
-func (c *copier) takeMarks(e extent, all bool) (pages []page.ID, err error) {
-	err = c.run(true, func(tx *Tx) error {
-		if err := c.lockGate(tx, lock.Read); err != nil {
-			return err
-		}
-		marked := false
-		err := tx.readMap(changedAccess(e, lock.Write), func(m extentMap) {
-			pages, marked = m.appendPages(nil, e, all), *m.changed() != bitmap{}
+// takeMarks clears the marks in the extents [from, end), and returns the pages
+// to copy. It shuts the gate for its commit, so each change is either on show
+// by then or will be marked again.
+func (c *copier) takeMarks(tx *Tx, from, end extent, all bool) (pages []page.ID, err error) {
+	var marked []txn.Access
+	for e := from; e < end; e++ {
+		err := tx.readMap(c.unique(e.mapPage(), lock.Read, txn.Uncounted), func(m extentMap) {
+			if *m.changed() != (bitmap{}) {
+				marked = append(marked, c.unique(e.mapPage(), lock.Write, txn.Uncounted))
+			} else {
+				pages = m.appendPages(pages, e, all)
+			}
 		})
-		if err != nil || !marked {
-			return err
+		if err != nil {
+			return nil, err
 		}
-		return tx.Write(e.mapPage(), clearMarks{})
-	})
+	}
+	if len(marked) == 0 {
+		return pages, nil
+	}
+	if err := c.lockGate(tx); err != nil {
+		return nil, err
+	}
+	err = tx.Prefetch(marked)
+	for i := 0; i < len(marked) && err == nil; i++ {
+		p := marked[i].Page
+		if err = tx.readMap(marked[i], func(m extentMap) { pages = m.appendPages(pages, extentOf(p), all) }); err == nil {
+			err = tx.Write(p, clearMarks{})
+		}
+	}
 	return pages, err
 }
 
@@ -162,7 +183,7 @@ func (m extentMap) appendPages(pages []page.ID, e extent, all bool) []page.ID {
 // lastPass copies the marked pages while no commit can happen, and ends the backup.
 func (c *copier) lastPass() error {
 	return c.run(true, func(tx *Tx) error {
-		if err := c.lockGate(tx, lock.Write); err != nil {
+		if err := c.lockGate(tx); err != nil {
 			return err
 		}
 		// Opening an extent does not pass the gate, so the header is sent as it is read here.

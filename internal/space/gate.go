@@ -3,8 +3,6 @@ package space
 import (
 	"context"
 	"errors"
-	"maps"
-	"slices"
 
 	"github.com/tarn-db/tarn/internal/lock"
 	"github.com/tarn-db/tarn/internal/txn"
@@ -28,21 +26,17 @@ func setGate(tx *txn.Tx, n gateNumber) error {
 	return tx.Write(gatePage, numberImage(KindGate, uint64(n)))
 }
 
-func changedAccess(e extent, mode lock.Mode) txn.Access {
-	return txn.Access{Page: e.mapPage(), Record: recordChanged, Mode: mode, Use: txn.Uncounted}
-}
-
 // passGate takes the gate's lock and, if a backup is running, has the commit
-// mark the pages that it changes.
+// mark the pages that it changes. Marks are cleared only with the gate shut.
 func (tx *Tx) passGate() error {
 	n, err := lockGate(tx.Tx, lock.Read)
 	if err != nil || !n.copying() {
 		return err
 	}
-	for _, p := range slices.Sorted(maps.Keys(tx.changes)) {
+	for _, p := range tx.WrittenPages() {
 		marked := false
-		// The lock keeps the backup from clearing the mark before this commit.
-		err := tx.readMap(changedAccess(extentOf(p), lock.Read), func(m extentMap) { marked = m.changed().has(bitOf(p)) })
+		marks := txn.Access{Page: extentOf(p).mapPage(), Record: recordMarks, Mode: lock.Read, Use: txn.Uncounted}
+		err := tx.readMap(marks, func(m extentMap) { marked = m.changed().has(bitOf(p)) })
 		if err != nil {
 			return err
 		}

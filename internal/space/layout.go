@@ -61,10 +61,10 @@ const (
 // Lock records in the pages of this package. In a map, the records below
 // ExtentPages stand for its bits.
 const (
-	recordHeader  lock.Record = 0
-	recordCopier  lock.Record = 1 // in the header
-	recordGate    lock.Record = 0
-	recordChanged lock.Record = ExtentPages
+	recordHeader lock.Record = 0
+	recordCopier lock.Record = 1 // in the header
+	recordGate   lock.Record = 0
+	recordMarks  lock.Record = ExtentPages // only ever read
 	// The records from firstUnique up are used once each, in any page.
 	firstUnique lock.Record = 1 << 63
 )

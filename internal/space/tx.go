@@ -9,14 +9,12 @@ import (
 	"github.com/tarn-db/tarn/internal/txn"
 )
 
-// Tx is a transaction that can take and free pages. All writes above this
+// Tx is a transaction that can take and free pages. All commits above this
 // package go through it, so that a backup learns of them.
 type Tx struct {
 	*txn.Tx
-	store   *Store
-	changes map[page.ID]txn.Change
-	picked  []page.ID // marked busy in the store
-	refused error     // of a Write, which may have left its caller's work half done
+	store  *Store
+	picked []page.ID // marked busy in the store
 }
 
 // Begin wraps tx. The caller calls End when tx has committed or failed.
@@ -47,40 +45,9 @@ func (tx *Tx) Peek(p page.ID, use txn.Use, see func(body []byte)) error {
 	return tx.Read(tx.store.unique(p, lock.Read, use), see)
 }
 
-// Write replaces the transaction's change to p. Nil withdraws it.
-func (tx *Tx) Write(p page.ID, c txn.Change) error {
-	if err := tx.Tx.Write(p, c); err != nil {
-		tx.refused = err
-		return err
-	}
-	if c == nil {
-		delete(tx.changes, p)
-		return nil
-	}
-	if tx.changes == nil {
-		tx.changes = map[page.ID]txn.Change{}
-	}
-	tx.changes[p] = c
-	return nil
-}
-
-// Change returns what the transaction will do to p, or nil.
-func (tx *Tx) Change(p page.ID) txn.Change {
-	if len(tx.changes) == 0 {
-		return nil
-	}
-	return tx.changes[p]
-}
-
-// Written counts the pages that the transaction changes, maps included.
-func (tx *Tx) Written() int { return len(tx.changes) }
-
 // Commit is txn.Tx.Commit, in step with any running backup.
 func (tx *Tx) Commit() error {
-	if tx.refused != nil {
-		return tx.refused
-	}
-	if len(tx.changes) > 0 {
+	if tx.Written() > 0 {
 		if err := tx.passGate(); err != nil {
 			return err
 		}
@@ -100,10 +67,8 @@ func (tx *Tx) Free(pages ...page.ID) error {
 			return err
 		}
 		c.freed.set(bitOf(p))
-		if tx.Change(p) != nil {
-			if err := tx.Write(p, nil); err != nil {
-				return err
-			}
+		if err := tx.Write(p, nil); err != nil {
+			return err
 		}
 	}
 	return nil

@@ -154,9 +154,11 @@ func (tx *Tx) open(e entry, mode lock.Mode) (*Table, error) {
 	if err := CheckName(e.name); err != nil {
 		return nil, err
 	}
-	var key [MaxName + 1]byte
+	if at, ok := tx.store.systemTree(e); ok {
+		return tx.remember(e, at), nil
+	}
 	var value [treeSize]byte
-	row, err := tx.catalog.lookUp(append(append(key[:0], byte(e.class)), e.name...), mode, value[:0])
+	row, err := tx.catalog.lookUp(e.key(), mode, value[:0])
 	switch {
 	case errors.Is(err, errs.ErrNotFound):
 		return nil, fmt.Errorf("%w: %q", errs.ErrNoTable, e.name)
@@ -165,7 +167,21 @@ func (tx *Tx) open(e entry, mode lock.Mode) (*Table, error) {
 	case t != nil && !t.gone:
 		return t, nil
 	}
-	return tx.remember(e, decodeTree(row.Value)), nil
+	at := decodeTree(row.Value)
+	if e.class == systemClass && row.Version != 0 {
+		tx.store.systemTrees.Store(e.name, at)
+	}
+	return tx.remember(e, at), nil
+}
+
+// systemTree finds a system table that is known to exist. None is ever dropped, so that takes no lock.
+func (s *Store) systemTree(e entry) (tree, bool) {
+	if e.class == systemClass {
+		if at, ok := s.systemTrees.Load(e.name); ok {
+			return at.(tree), true
+		}
+	}
+	return tree{}, false
 }
 
 // remember makes the one handle that the transaction has for a table.
@@ -229,7 +245,7 @@ func (tx *Tx) DropTable(name string) error {
 	root.next = page.ID(before)
 	t.gone = true
 	tx.dropped = append(tx.dropped, t)
-	return tx.orBreak(errors.Join(t.writeInner(root), tx.setCounter(droppedKey, uint64(t.root)), tx.catalog.Delete(t.key())))
+	return tx.orBreak(errors.Join(t.withdraw(), t.writeInner(root), tx.setCounter(droppedKey, uint64(t.root)), tx.catalog.Delete(t.key())))
 }
 
 // Tables lists users' tables in order.

@@ -2,9 +2,12 @@ package table
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
 
 	"github.com/tarn-db/tarn/internal/page"
+	"github.com/tarn-db/tarn/internal/space"
+	"github.com/tarn-db/tarn/internal/txn"
 )
 
 // stored is how a key's committed row lies in its leaf. The key's lock keeps it true.
@@ -58,9 +61,10 @@ func (e *edit) size() int {
 type leafChange struct {
 	table  *Table
 	page   page.ID
-	edits  []*edit // in key order
-	growth int     // in bytes
-	seized bool    // the whole leaf is locked
+	fresh  space.Image // the empty leaf of a table that the transaction made, or nil
+	edits  []*edit     // in key order
+	growth int         // in bytes
+	seized bool        // the whole leaf is locked
 
 	// As last seen; other transactions change both.
 	room  int
@@ -72,20 +76,30 @@ type leafChange struct {
 }
 
 func (tx *Tx) changeOf(p page.ID) *leafChange {
-	if len(tx.byPage) == 0 {
-		return nil
-	}
-	return tx.byPage[p]
+	c, _ := tx.space.Change(p).(*leafChange)
+	return c
 }
 
-func (tx *Tx) newChange(t *Table, p page.ID) *leafChange {
-	c := &leafChange{table: t, page: p}
-	if tx.byPage == nil {
-		tx.byPage = map[page.ID]*leafChange{}
-	}
-	tx.byPage[p] = c
+func (tx *Tx) newChange(t *Table, p page.ID) (*leafChange, error) {
+	c := &leafChange{table: t, page: p, fresh: tx.rewritten(p)}
 	tx.changes = append(tx.changes, c)
-	return c
+	return c, tx.space.Write(p, c)
+}
+
+// withdraw forgets the edits of a table that the transaction drops.
+func (t *Table) withdraw() (err error) {
+	t.tx.changes = slices.DeleteFunc(t.tx.changes, func(c *leafChange) bool {
+		if c.table != t {
+			return false
+		}
+		var left txn.Change
+		if c.fresh != nil {
+			left = c.fresh
+		}
+		err = cmp.Or(err, t.tx.space.Write(c.page, left))
+		return true
+	})
+	return err
 }
 
 func (c *leafChange) search(key []byte) (int, bool) {
@@ -120,18 +134,17 @@ func (c *leafChange) account(e *edit, sign int) {
 	c.table.tx.pending += sign * (cellHeader + len(e.key) + len(e.value))
 }
 
-// stage hands the change to the commit.
+// stage writes the long values, and splits the leaf if it is known to need it.
 func (c *leafChange) stage() error {
-	tx := c.table.tx
 	for _, e := range c.edits {
 		if err := c.table.respill(e); err != nil {
 			return err
 		}
 	}
-	if c.growth > c.room || tx.rewritten(c.page) != nil {
+	if c.growth > c.room || c.fresh != nil {
 		return c.rewrite()
 	}
-	return tx.space.Write(c.page, c)
+	return nil
 }
 
 // Apply implements txn.Change. It moves as few bytes as it can, since they go into the log.

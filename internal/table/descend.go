@@ -159,8 +159,13 @@ func (tx *Tx) read(a txn.Access, see func(body []byte)) error {
 }
 
 func (tx *Tx) rewritten(p page.ID) space.Image {
-	image, _ := tx.space.Change(p).(space.Image)
-	return image
+	switch c := tx.space.Change(p).(type) {
+	case space.Image:
+		return c
+	case *leafChange:
+		return c.fresh
+	}
+	return nil
 }
 
 func (t *Table) writeInner(n *inner) error {

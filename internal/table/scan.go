@@ -5,10 +5,12 @@ import (
 	"slices"
 
 	"github.com/tarn-db/tarn/internal/lock"
+	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/txn"
 )
 
-// longScan is the number of leaves after which a scan stops pushing other pages out of the pool.
+// longScan is the number of leaves after which a scan stops pushing other pages
+// out of the pool, and fetches that many ahead.
 const longScan = 16
 
 // Range selects the keys in [Start, End) that begin with Prefix. Empty parts select all.
@@ -59,8 +61,11 @@ func (t *Table) Scan(r Range, visit func(Row) (more bool)) error {
 		if err := t.usable(in.mode); err != nil || !want.contain(goal) {
 			return err
 		}
-		if leaves == longScan {
+		if leaves > 0 && leaves%longScan == 0 {
 			in.use = txn.Streaming
+			if err := t.readAhead(goal, want, in.mode); err != nil {
+				return err
+			}
 		}
 		p, err := t.lockLeaf(goal, in, func(l leaf) bool {
 			copied = append(copied[:0], l...)
@@ -85,6 +90,29 @@ func (t *Table) Scan(r Range, visit func(Row) (more bool)) error {
 		}
 		goal.key = bytes.Clone(next)
 	}
+}
+
+// readAhead loads the leaves that the hints show from goal on, within want and under one parent.
+func (t *Table) readAhead(goal target, want bounds, mode lock.Mode) error {
+	p, found, err := t.descend(goal, 1, byHints)
+	if err != nil || !found {
+		return err
+	}
+	parent, err := t.viewInner(p, byHints)
+	if err != nil || parent == nil || parent.table != t.id || parent.level != 1 {
+		return err
+	}
+	first, last := parent.route(target{key: want.low}), parent.route(target{key: want.high, below: true})
+	if at := parent.route(goal); goal.below {
+		first, last = max(first, at-longScan+1), at
+	} else {
+		first, last = at, min(last, at+longScan-1)
+	}
+	var leaves []page.ID
+	for i := first; i <= last; i++ {
+		leaves = append(leaves, parent.links[i].page)
+	}
+	return t.tx.space.Load(leaves, mode)
 }
 
 // clip returns the part of rows that lies within b.

@@ -15,6 +15,7 @@ package table
 import (
 	"context"
 	"errors"
+	"sync"
 	"sync/atomic"
 
 	"github.com/tarn-db/tarn/internal/errs"
@@ -41,6 +42,8 @@ type Store struct {
 	hints    *hints
 	bodySize int
 	announce func(*Tx) error
+
+	systemTrees sync.Map // from name to tree
 
 	prepared   atomic.Bool
 	preparing  sched.Bell   // holds a token while nobody is preparing

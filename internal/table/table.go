@@ -157,7 +157,9 @@ func (t *Table) write(key, value []byte, deleted bool) error {
 		return fmt.Errorf("%w: a transaction can write about %d bytes with this pool and log; use several", errs.ErrTooLarge, limit)
 	}
 	if c == nil {
-		c = tx.newChange(t, p)
+		if c, err = tx.newChange(t, p); err != nil {
+			return tx.orBreak(err)
+		}
 	}
 	c.room, c.clock = room, clock
 	c.add(newEdit(key, value, deleted, was, tx.store.bodySize))

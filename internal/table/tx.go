@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"iter"
-	"slices"
 
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/lock"
@@ -29,7 +28,6 @@ type Tx struct {
 	opened   map[entry]*Table // after the first
 	dropped  []*Table
 	changes  []*leafChange
-	byPage   map[page.ID]*leafChange
 	pending  int       // bytes in the changes
 	reshaped []page.ID // inner pages whose hints the commit outdates
 
@@ -144,7 +142,6 @@ func (tx *Tx) commit() error {
 	if err := tx.guardEpochs(); err != nil {
 		return err
 	}
-	tx.changes = slices.DeleteFunc(tx.changes, func(c *leafChange) bool { return c.table.gone })
 	for _, c := range tx.changes {
 		if err := c.stage(); err != nil {
 			return err
@@ -156,10 +153,10 @@ func (tx *Tx) commit() error {
 			return nil
 		}
 		full, ok := errors.AsType[*txn.NoRoomError](err)
-		if !ok || tx.byPage[full.Page] == nil || tx.rewritten(full.Page) != nil {
+		if !ok || tx.changeOf(full.Page) == nil {
 			return err
 		}
-		if err := tx.byPage[full.Page].rewrite(); err != nil {
+		if err := tx.changeOf(full.Page).rewrite(); err != nil {
 			return err
 		}
 	}
@@ -185,7 +182,7 @@ func (tx *Tx) Changes() iter.Seq[Change] {
 			}
 		}
 		for _, c := range tx.changes {
-			if c.table.class != userClass || c.table.gone {
+			if c.table.class != userClass {
 				continue
 			}
 			for _, e := range c.edits {

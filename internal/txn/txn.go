@@ -103,8 +103,7 @@ func (tx *Tx) Write(id page.ID, c Change) error {
 	if err := tx.check(Access{Page: id, Mode: lock.Write}); err != nil {
 		return err
 	}
-	i, found := slices.BinarySearchFunc(tx.writes, id, func(w coherency.Write, id page.ID) int { return cmp.Compare(w.Page, id) })
-	switch {
+	switch i, found := tx.findWrite(id); {
 	case found && c == nil:
 		tx.writes = slices.Delete(tx.writes, i, i+1)
 	case found:
@@ -118,6 +117,32 @@ func (tx *Tx) Write(id page.ID, c Change) error {
 		}
 	}
 	return tx.err
+}
+
+func (tx *Tx) findWrite(id page.ID) (index int, found bool) {
+	return slices.BinarySearchFunc(tx.writes, id, func(w coherency.Write, id page.ID) int { return cmp.Compare(w.Page, id) })
+}
+
+// Change returns what the commit will do to a page, or nil.
+func (tx *Tx) Change(id page.ID) Change {
+	if len(tx.writes) > 0 {
+		if i, found := tx.findWrite(id); found {
+			return tx.writes[i].Change
+		}
+	}
+	return nil
+}
+
+// Written counts the pages that the commit will change.
+func (tx *Tx) Written() int { return len(tx.writes) }
+
+// WrittenPages lists them in order.
+func (tx *Tx) WrittenPages() []page.ID {
+	pages := make([]page.ID, len(tx.writes))
+	for i, w := range tx.writes {
+		pages[i] = w.Page
+	}
+	return pages
 }
 
 // usualWrites is the room that a transaction's list of writes starts with.
