@@ -58,11 +58,13 @@ func TestExternalFailure13FullFileSystem(t *testing.T) {
 	command(t, "mkfs.ext4", "-q", "-m", "0", "-b", "4096", image, "96M")
 	command(t, "mount", "-o", "loop", image, mountPoint)
 	t.Cleanup(func() { command(t, "umount", mountPoint) })
-	hog := filepath.Join(mountPoint, "hog")
-	command(t, "fallocate", "--length", "64M", hog)
 
 	c := startCluster(t, layout{file: filepath.Join(mountPoint, "volume"), format: smallVolume, flags: smallPool})
-	load := startLoad(t, 13, 0, c.plainUsers()...)
+	var space syscall.Statfs_t
+	must(t, syscall.Statfs(mountPoint, &space))
+	hog := filepath.Join(mountPoint, "hog")
+	command(t, "fallocate", "--length", fmt.Sprint(int64(space.Bavail)*space.Bsize-2*size.MiB), hog)
+	load := startLoad(t, 13, *rateFlag, c.plainUsers()...)
 	ctx, cancel := context.WithCancel(t.Context())
 	ballast := c.dial(0)
 	filling := background(func() error { return rows{"ballast", 1 << 20}.tryFill(ctx, ballast, "-") })

@@ -155,13 +155,12 @@ func (l *load) awaitProgress() {
 	}
 }
 
-// verify ends the load, reads everything through a client, and checks the history.
-func (l *load) verify(cl *client.Client) {
+// takeStock ends the load, adds a read of every shelf to the history, and returns the journal.
+func (l *load) takeStock(cl *client.Client) (journal map[stamp]bool) {
 	l.t.Helper()
 	l.halt()
 	auditor := &worker{load: l, id: len(l.workers), user: user{client: cl}, random: rand.New(rand.NewPCG(0, 0))}
 	ctx := clustertest.Context(l.t)
-	var journal map[stamp]bool
 	await.Success(l.t, "the journal is read", func() (err error) {
 		journal, err = readJournal(ctx, cl)
 		return err
@@ -169,6 +168,13 @@ func (l *load) verify(cl *client.Client) {
 	for shelf := range shelves {
 		await.Success(l.t, "a shelf is read", func() error { return auditor.perform(ctx, shelf, auditor.playing(stocktaking)) })
 	}
+	return journal
+}
+
+// verify ends the load, and fails the test unless the history and what the cluster holds are sound.
+func (l *load) verify(cl *client.Client) {
+	l.t.Helper()
+	journal := l.takeStock(cl)
 	must(l.t, l.history.verify(journal, l.t.ArtifactDir))
 
 	var hits uint64
@@ -185,4 +191,22 @@ func (l *load) verify(cl *client.Client) {
 	}
 	l.t.Logf("checked %d transactions, %d of them commits; %d failed; %d had an unknown outcome, and %d of those committed; %d cache hits",
 		len(l.history.transactions), len(journal), l.failed.Load(), doubtful, late, hits)
+}
+
+// The whole check, from the workers to porcupine, notices changes that the history knows nothing of.
+func TestCheckerFindsTampering(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, clustertest.Options{Nodes: 1})
+	ctx, cl := clustertest.Context(t), dial(t, client.Options{Addrs: c.Addrs()})
+	l := startLoad(t, 1, 0, user{client: cl})
+	l.awaitProgress()
+	l.verify(cl)
+	verdict := func(tampering client.Op) string {
+		_, err := cl.Do(ctx, tampering)
+		must(t, err)
+		return fmt.Sprint(l.history.verify(l.takeStock(cl), t.TempDir))
+	}
+	must(t, mentions(verdict(client.Add(shelfTable, rowKey(0, 0), 1)), "not strictly serializable"))
+	commit := slices.IndexFunc(l.history.transactions, func(t transaction) bool { return t.stamp != 0 && t.outcome == acknowledged })
+	must(t, mentions(verdict(client.Delete(journalTable, journalKey(l.history.transactions[commit].stamp))), "is lost"))
 }

@@ -11,11 +11,13 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tarn-db/tarn/client"
+	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/size"
 )
 
 const (
-	dirtyBytes = 256 * size.MiB
+	dirtyBytes  = 256 * size.MiB
+	rowsPerLeaf = page.MinSize/rowSize - 1 // keys take the room of one
 	// probes is the number of the victim's rows that must have been updated for its pages to count as usable.
 	probes = 32
 )
@@ -33,8 +35,8 @@ func benchmarkRecovery(b *testing.B, l layout) {
 	for offset, role := range []string{"leader", "follower"} {
 		b.Run(role, func(b *testing.B) {
 			c := startCluster(b, l)
-			data := rows{"data", int(dirtyBytes / rowSize * 5 / 6)} // the rest of a leaf is keys and free space
-			data.fill(b, c.dial(0), "-")
+			data := rows{"data", (dirtyBytes/page.MinSize + probes) * rowsPerLeaf}
+			must(b, putEvery(b.Context(), c.dial(0), data, 1, repeated("-")))
 			var usable, stalls []time.Duration
 			for round := range b.N {
 				victim := (c.index(c.awaitTidy().Leader) + offset) % len(c.nodes)
@@ -57,7 +59,8 @@ func (c *cluster) measureRecovery(victim int, data rows, round int) (usable, sta
 	survivors := []*client.Client{c.dial((victim + 1) % 3), c.dial((victim + 2) % 3)}
 	value := repeated("-")
 	copy(value, fmt.Sprint(round))
-	must(t, touchEveryLeaf(ctx, c.dial(victim), data, value))
+	// The changes are so small that no checkpoint comes to clean the pages.
+	must(t, putEvery(ctx, c.dial(victim), data, rowsPerLeaf, value))
 	status := c.awaitHealthy()
 	if dirty := int64(status.Nodes[victim].Pool.Dirty * status.Volume.PageSize); dirty < dirtyBytes {
 		t.Fatalf("only %s are dirty", size.Format(dirty))
@@ -87,7 +90,7 @@ func (c *cluster) measureRecovery(victim int, data rows, round int) (usable, sta
 
 	var ops []client.Op
 	for i := range probes {
-		key := numbered(i * data.count / probes / touchStride * touchStride)
+		key := numbered(i * data.count / probes / rowsPerLeaf * rowsPerLeaf)
 		ops = append(ops, client.IfValue(data.table, key, value), client.Put(data.table, key, repeated("-")))
 	}
 	killed := time.Now()
@@ -100,13 +103,10 @@ func (c *cluster) measureRecovery(victim int, data rows, round int) (usable, sta
 	return usable, stall
 }
 
-// touchStride is no more than the rows in a leaf.
-const touchStride = 4
-
-// touchEveryLeaf makes changes so small that no checkpoint comes to clean the pages.
-func touchEveryLeaf(ctx context.Context, cl *client.Client, data rows, value []byte) error {
-	var ops []client.Op
-	for i := 0; i < data.count; i += touchStride {
+// putEvery writes every nth row, in big transactions.
+func putEvery(ctx context.Context, cl *client.Client, data rows, n int, value []byte) error {
+	ops := []client.Op{client.EnsureTable(data.table)}
+	for i := 0; i < data.count; i += n {
 		ops = append(ops, client.Put(data.table, numbered(i), value))
 	}
 	for batch := range slices.Chunk(ops, 256) {
