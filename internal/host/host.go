@@ -106,7 +106,7 @@ func Start(config Config) (*Host, error) {
 		err := h.live()
 		close(h.lived)
 		if errors.As(err, new(refusal)) {
-			h.stop(func() error { return err })
+			_ = h.stop(func() error { return err }) // Close returns it
 		}
 	}()
 	return h, nil

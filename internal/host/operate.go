@@ -52,7 +52,7 @@ func (h *Host) drainSelf(ctx context.Context, request admin.DrainRequest) (admin
 		return admin.None{}, fmt.Errorf("refusing to drain %s: %w; start another node first, or pass --force", request.Name, err)
 	}
 	h.log.Info("draining, as an operator asked")
-	go h.Close() //nolint:errcheck // whoever waits on Done gets the error from Close
+	go h.Close() // whoever waits on Done gets the error from Close
 	return admin.None{}, nil
 }
 

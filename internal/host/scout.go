@@ -173,7 +173,7 @@ func (h *Host) standing() standing {
 	if s.Leads = g.replica.Leader() == h.Addr(); s.Leads {
 		s.Members, s.Voters = map[string]string{}, g.replica.Voters()
 		for _, slot := range liveSlots(g.service.View()) {
-			s.Members[slot.Identity.Name] = slot.Identity.Addr
+			s.Members[slot.Name] = slot.Addr
 		}
 	}
 	return s
