@@ -61,9 +61,10 @@ type Cache struct {
 	images sync.Pool // page images outside the pool's frames
 	txns   sync.Pool
 
-	ended   atomic.Pointer[error]
-	leaving atomic.Bool
-	tenures atomic.Int64 // pages owned or frozen
+	ended    atomic.Pointer[error]
+	leaving  atomic.Bool
+	outbound atomic.Int64 // entries so marked
+	tenures  atomic.Int64 // pages owned or frozen
 
 	writeBehind *sched.Semaphore // dirty victims that may wait for their write
 	pinnable    *sched.Semaphore // frames that commits may pin (L6)

@@ -36,15 +36,16 @@ type entry struct {
 	floor page.LSN   // the oldest version that a lock holder may use
 	token wire.Token // if set, no copy counts until one is known to be as new as the disk's (C8)
 
-	lease   lock.Mode
-	tenure  tenure
-	dirty   bool        // as owner, it answers for changes that the disk lacks
-	marked  bool        // the policy counts it as dirty
-	listed  bool        // the leader may have it on the copy list
-	ghost   bool        // it is in its shard's list of ghosts
-	passed  bool        // its last copy went to a peer, and none has come since
-	arrival wire.Source // how image came, until an access has counted that
-	journey replacement.Transfer
+	lease    lock.Mode
+	tenure   tenure
+	dirty    bool        // as owner, it answers for changes that the disk lacks
+	marked   bool        // the policy counts it as dirty
+	listed   bool        // the leader may have it on the copy list
+	ghost    bool        // it is in its shard's list of ghosts
+	passed   bool        // its last copy went to a peer, and none has come since
+	outbound bool        // it is frozen for a peer, and may wait for Raft outside its frame
+	arrival  wire.Source // how image came, until an access has counted that
+	journey  replacement.Transfer
 
 	locks lock.Queue[lockNote]
 	*work // nil while nothing is under way
@@ -109,8 +110,13 @@ func (e *entry) has(lsn page.LSN) bool { return e.image != nil && e.token == 0 &
 
 // needed reports whether the copy must stay in memory.
 func (e *entry) needed() bool {
-	return e.tenure == frozen && e.dirty || e.work != nil && (e.users > 0 || e.claimed || len(e.ships) > 0)
+	return e.tenure == frozen && e.dirty || e.inUse()
 }
+
+// pinned reports whether the copy must stay in its frame.
+func (e *entry) pinned() bool { return e.needed() && !e.outbound || e.inUse() }
+
+func (e *entry) inUse() bool { return e.work != nil && (e.users > 0 || e.claimed || len(e.ships) > 0) }
 
 func (s *shard) entry(id page.ID) *entry {
 	e := s.entries[id]

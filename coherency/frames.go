@@ -75,24 +75,27 @@ func (c *Cache) emptyFrame(ctx context.Context, mayPass bool) *buffer.Frame {
 
 func (c *Cache) evict(f *buffer.Frame, victim page.ID, mayPass bool) (evicted, dirty bool) {
 	c.update(victim, func(e *entry) {
-		if e.frame != f || e.needed() {
+		if e.frame != f || e.pinned() {
 			return
 		}
-		evicted, dirty = true, (e.dirty || e.writing) && e.current()
+		evicted, dirty = true, (e.dirty || e.writing) && e.current() && !e.outbound
 		lastCopy := mayPass && c.worthPassing(e)
 		if lastCopy && !dirty {
 			c.pass(e)
 		}
 		c.pool.Evict(f)
 		e.image, e.frame, e.marked = nil, nil, false
+		if dirty || e.outbound {
+			e.loose = c.images.Get().(*looseImage)
+			e.image = e.loose.Image
+			copy(e.image, f.Image)
+		}
 		if !dirty {
 			c.stats.Add(stats.CleanVictims, 1)
 			return
 		}
 		c.stats.Add(stats.DirtyVictims, 1)
-		e.loose = c.images.Get().(*looseImage)
-		e.image, e.arrival = e.loose.Image, wire.FromDisk // it has left the pool, so using it again is no hit
-		copy(e.image, f.Image)
+		e.arrival = wire.FromDisk // it has left the pool, so using it again is no hit
 		e.behind, e.lastCopy = true, lastCopy
 		c.writeBehind.Release(-1)
 	})
@@ -117,7 +120,7 @@ func (c *Cache) retire(e *entry) {
 		e.image, e.loose, e.lastCopy = nil, nil, false
 	}
 	if e.frame != nil {
-		e.frame.SetPinned(e.needed())
+		e.frame.SetPinned(e.pinned())
 	}
 	if !e.idle() {
 		return

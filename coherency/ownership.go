@@ -27,6 +27,7 @@ func (c *Cache) beginTenure(e *entry, m *wire.Owned) {
 	if e.tenure == notOwned {
 		c.tenures.Add(1)
 	}
+	c.setOutbound(e, false)
 	e.tenure, e.epoch, e.dirty = owned, m.Epoch, m.Dirty
 	e.wanted, e.claimed, e.surrender = false, false, nil
 	// Waiting commits get their pins before any Surrender can be heard (C7).
@@ -75,9 +76,28 @@ func (c *Cache) freeze(e *entry) {
 		} else {
 			c.depart(e, true, to.Want.Local)
 		}
+		c.setOutbound(e, e.dirty)
 	}
 	e.tenure, e.surrender, e.shed, e.redo = frozen, nil, false, nil
 	c.yield(e, shipped)
+}
+
+// maxOutbound bounds the frozen pages that may wait outside their frames.
+const maxOutbound = 512
+
+// setOutbound lets the policy treat a page as clean from the moment that it is
+// sent, as the paper does. Otherwise every pause of Raft would fill the pool
+// with copies that are as good as gone, and push out pages that are not.
+func (c *Cache) setOutbound(e *entry, outbound bool) {
+	switch {
+	case e.outbound && !outbound:
+		e.outbound = false
+		c.outbound.Add(-1)
+	case outbound && !e.outbound && c.outbound.Load() < maxOutbound:
+		e.outbound = true
+		c.outbound.Add(1)
+		c.mark(e, false)
+	}
 }
 
 func (c *Cache) yield(e *entry, shipped wire.SlotSet) {
@@ -91,6 +111,7 @@ func (c *Cache) moved(e *entry, epoch wire.Epoch) {
 	if e.tenure == frozen && e.epoch == epoch {
 		e.tenure, e.epoch, e.dirty = notOwned, 0, false
 		c.tenures.Add(-1)
+		c.setOutbound(e, false)
 		c.mark(e, false)
 	}
 }
