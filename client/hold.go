@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -36,14 +37,14 @@ type reader struct {
 	// until is the lease as the transaction began. A writer that recalls one of
 	// its rows waits no longer than that, however often it is renewed.
 	until sched.Time
-	rows  map[rowid.ID]struct{} // guarded by the hold's mutex
+	rows  map[rowid.ID]bool // guarded by the hold's mutex
 	done  chan struct{}
 }
 
 func (h *hold) begin() *reader {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	r := &reader{h, h.token, h.until, map[rowid.ID]struct{}{}, make(chan struct{})}
+	r := &reader{h, h.token, h.until, map[rowid.ID]bool{}, make(chan struct{})}
 	h.readers[r] = struct{}{}
 	return r
 }
@@ -52,7 +53,7 @@ func (h *hold) begin() *reader {
 func (r *reader) note(row rowid.ID) {
 	r.hold.mu.Lock()
 	defer r.hold.mu.Unlock()
-	r.rows[row] = struct{}{}
+	r.rows[row] = true
 }
 
 // end lets recalls of the reader's rows go ahead, and reports whether the lease has covered it.
@@ -168,16 +169,16 @@ func (s *holdStream) listen() {
 
 // recall drops rows at once, and acknowledges when those who were reading them have finished.
 func (s *holdStream) recall(event *tarnpb.HoldEvent) {
-	changes := rpc.FromChanges(&tarnpb.Changes{Rows: event.Rows})
-	s.cache.invalidate(changes)
+	rows := make([]rowid.ID, len(event.Rows))
+	for i, row := range event.Rows {
+		rows[i] = rowid.ID(row)
+	}
+	s.cache.invalidations.Add(uint64(s.cache.rows.Recall(rows)))
 	var readers []*reader
 	s.mu.Lock()
 	for r := range s.readers {
-		for _, change := range changes {
-			if _, read := r.rows[change.Row]; read || change.Row == rowid.All {
-				readers = append(readers, r)
-				break
-			}
+		if slices.ContainsFunc(rows, func(row rowid.ID) bool { return r.rows[row] || row == rowid.All }) {
+			readers = append(readers, r)
 		}
 	}
 	s.mu.Unlock()

@@ -53,6 +53,9 @@ func (x *transaction) serve(request *tarnpb.Request) (response *tarnpb.Response,
 			if request.End == tarnpb.Request_END_COMMIT {
 				return x.commit(tx, request, response)
 			}
+			if err := tx.Space().Confirm(); err != nil {
+				return err
+			}
 			request, err = x.converse(response)
 			answered = true
 		}

@@ -148,6 +148,16 @@ func (tx *Tx) WrittenPages() []page.ID {
 // usualWrites is the room that a transaction's list of writes starts with.
 const usualWrites = 6
 
+// Confirm returns nil if all that the transaction has read is still covered by
+// its locks (F8). It must precede showing that to anyone before the transaction ends.
+func (tx *Tx) Confirm() error {
+	if err := tx.usable(); err != nil {
+		return err
+	}
+	tx.err = tx.m.confirmReads(tx.ctx)
+	return tx.err
+}
+
 // Commit makes the writes durable and ends the transaction. After a
 // *NoRoomError it is still open and unchanged.
 func (tx *Tx) Commit() error {

@@ -77,19 +77,20 @@ func (s Settings) Check() error {
 	return cmp.Or(policy, coherency,
 		OneOf("workload", workload.Shape(s.Workload), workload.Shapes...),
 		OneOf("disk", s.Disk, RealDisk, PaperDisk, MemoryDisk),
-		within("nodes", s.Nodes, 1, maxNodes),
-		within("frames", s.Frames, minFrames, maxFrames),
-		within("pages", s.Pages, workload.MinPages, maxPages),
-		within("locality", s.Locality, 0, 1),
-		within("hot-prob", s.HotProb, 0, 1),
-		within("update-prob", s.UpdateProb, 0, 1),
-		within("clients", s.Clients, 1, maxClients),
-		within("warmup", s.Warmup, UntilSettled, maxTxns),
-		within("txns", s.Txns, 1, maxTxns),
+		Within("nodes", s.Nodes, 1, maxNodes),
+		Within("frames", s.Frames, minFrames, maxFrames),
+		Within("pages", s.Pages, workload.MinPages, maxPages),
+		Within("locality", s.Locality, 0, 1),
+		Within("hot-prob", s.HotProb, 0, 1),
+		Within("update-prob", s.UpdateProb, 0, 1),
+		Within("clients", s.Clients, 1, maxClients),
+		Within("warmup", s.Warmup, UntilSettled, maxTxns),
+		Within("txns", s.Txns, 1, maxTxns),
 	)
 }
 
-func within[N int | float64](flag string, value, least, most N) error {
+// Within checks that a flag's value is in its range.
+func Within[N int | float64](flag string, value, least, most N) error {
 	if least <= value && value <= most {
 		return nil
 	}

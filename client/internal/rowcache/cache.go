@@ -172,25 +172,31 @@ func (c *Cache) Fill(ticket Ticket, rows ...Row) {
 	c.write(func() {
 		for _, row := range rows {
 			id := rowid.Of(row.Table, row.Key)
-			held, ok := c.shelf.version(id)
-			if older := ok && row.Version != 0 && row.Version < held; !older && !c.ledger.overtaken(ticket, id, row.Version) {
-				c.shelf.put(id, row)
+			outdated, overtaken := c.ledger.since(ticket, id)
+			stored, ok := c.shelf.version(id)
+			if overtaken && row.Version <= outdated || ok && row.Version != 0 && row.Version < stored {
+				continue
 			}
+			if overtaken { // perhaps by a recall
+				row.Hold = 0
+			}
+			c.shelf.put(id, row)
 		}
 	})
 }
 
-func (l *ledger) overtaken(ticket Ticket, id rowid.ID, version uint64) bool {
+// since returns the highest version of a row that has been outdated since a ticket, if any has.
+func (l *ledger) since(ticket Ticket, id rowid.ID) (outdated uint64, overtaken bool) {
 	end := l.sequence.Load()
 	if end-uint64(ticket) >= recentChanges {
-		return true
+		return rowid.AnyVersion, true
 	}
 	for n := uint64(ticket); n < end; n++ {
-		if change := &l.recent[n%recentChanges]; change.Row == id && version <= change.Outdated {
-			return true
+		if change := &l.recent[n%recentChanges]; change.Row == id {
+			outdated, overtaken = max(outdated, change.Outdated), true
 		}
 	}
-	return false
+	return outdated, overtaken
 }
 
 // refuseFetches makes every ticket so far worthless.
@@ -209,6 +215,18 @@ func (c *Cache) InvalidateOwn(changes []rowid.Change) {
 	if _, ok := c.Invalidate(changes); !ok {
 		raise(&c.distrust, int64(clock.Now()))
 	}
+}
+
+// Recall drops rows that are about to change. A fetch that is under way may still
+// store its row, but under no hold.
+func (c *Cache) Recall(rows []rowid.ID) (dropped int) {
+	c.write(func() {
+		for _, id := range rows {
+			version, _ := c.shelf.version(id)
+			dropped += c.invalidate([]rowid.Change{{Row: id, Outdated: version}})
+		}
+	})
+	return dropped
 }
 
 func (c *Cache) invalidate(changes []rowid.Change) (dropped int) {

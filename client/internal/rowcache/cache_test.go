@@ -108,6 +108,25 @@ func TestSlowFetchCannotPutAnOldRowBack(t *testing.T) {
 	})
 }
 
+func TestRecallEndsAHold(t *testing.T) {
+	c, err := NewPrivate(MinShared)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer c.Close()
+	held, slow := rowOf(1, 5), c.Ticket()
+	held.Hold = 9
+	c.Recall([]rowid.ID{rowid.Of("t", keyOf(1))})
+	for ticket, want := range map[Ticket]uint64{slow: 0, c.Ticket(): 9} {
+		c.Fill(ticket, held)
+		if row, ok := c.Get("t", keyOf(1)); !ok || row.Hold != want {
+			t.Errorf("ticket %d: found %v, under hold %d; want %d", ticket, ok, row.Hold, want)
+		}
+	}
+	c.Recall([]rowid.ID{rowid.Of("t", keyOf(1))})
+	wantVersion(t, "recalled", c, 1, 0)
+}
+
 func TestFreshness(t *testing.T) {
 	onBothShelves(t, func(t *testing.T, c *Cache) {
 		c.Fill(c.Ticket(), rowOf(1, 1))
