@@ -23,7 +23,7 @@ var rows = []string{
 	"coherency",
 	"buffer glm",
 	"client rpc tarnpb rowid security wal volume lock wire link mesh membership consensus datadir replacement",
-	"device page sched codec errs stats size settings progress outfile await",
+	"device page sched codec errs stats size settings progress outfile await relay",
 }
 
 func rowOf(t *testing.T, path string) int {
