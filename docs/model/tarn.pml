@@ -52,6 +52,7 @@ byte promisedLocked;    /* acknowledged under the record lock */
 #define BLOCKS 3
 #define TORN 255
 #define READ(b) (block[b] == TORN -> 0 : block[b])
+#define SPARES MAX(READ(1), READ(2))
 byte block[BLOCKS];
 bool token[N];          /* the fence sector holds the member's token, not a mark */
 byte logged;            /* commits that have reached a log */
@@ -156,7 +157,14 @@ active proctype coldStart() {
   do
   :: d_step {
        readLogs();
-       image = MAX(READ(0), MAX(READ(1), READ(2)));
+       image = READ(HOME);
+       /* A spare stands in for a torn home only if some double-write area explains the damage. */
+       EACH(i) {
+         if
+         :: block[HOME] != TORN || slot[i] != Free && batch[i].used && batch[i].target == HOME -> image = MAX(image, SPARES)
+         :: else
+         fi
+       };
        readBatches(false);
        findNewest();
        replay(newest);
@@ -264,7 +272,7 @@ proctype node(byte n) {
        image = MAX(READ(ME.place), READ(ME.former));
        if
        :: ME.adopted -> changes = ME.redo; image = MAX(image, ME.base)
-       :: !ME.adopted && ME.dirty -> readLogs(); readBatches(true); image = MAX(image, READ(HOME))
+       :: !ME.adopted && ME.dirty -> readLogs(); readBatches(true); image = MAX(image, MAX(READ(HOME), SPARES))
        :: else -> changes = 0; assert(block[ME.place] != TORN)
        fi;
        replay(ME.floor);
@@ -400,6 +408,7 @@ proctype recovery(byte n) {
          if
          :: (JOB.dead & BIT(i)) && batch[i].used && !member[i].drained ->
             JOB.threats = JOB.threats | BIT(i); JOB.threatened = JOB.threatened | BIT(batch[i].target)
+         :: (JOB.dead & BIT(i)) && batch[i].used && member[i].drained && exile.spare -> JOB.threats = JOB.threats | BIT(i)
          :: else
          fi
        };
@@ -424,9 +433,9 @@ proctype recovery(byte n) {
          fi
        };
        assert((promised & denied) == 0);
+       exile.threats = exile.threats | JOB.threats;
        if
-       :: JOB.threats ->
-          exile.threats = exile.threats | JOB.threats;
+       :: JOB.threatened ->
           exile.homing = false;
           exile.held = exile.held | (JOB.threatened & ~BIT(HOME));
           if
@@ -456,6 +465,7 @@ proctype recovery(byte n) {
 #define KNOWN(m) (slot[m] == Sealed || slot[m] == Free || (leader[reign].accounted & BIT(m)))
 /* The leader grants nothing before all have reported (C3), nor on a dead member's page (F7). */
 #define OPEN (KNOWN(0) && KNOWN(1) && KNOWN(N - 1) && (owner == NOBODY || slot[owner] == Live))
+#define HARMLESS(m) (!(exile.threats & BIT(m)) || seal[m].settled && member[m].drained)
 #define YIELDED (owner != NOBODY && member[owner].tenure == Frozen)
 
 /* The entry that ends a tenure. It also turns an exile homeward, or ends the exile (F5). */
@@ -471,7 +481,7 @@ inline endTenure() {
   shipped = (unwritten -> shipped : 0);
   if
   :: exile.homing && !unwritten ->
-     exile.spare = 0; exile.held = 0; exile.homing = false;
+     exile.spare = 0; exile.held = 0; exile.threats = 0; exile.homing = false;
      block[1] = TORN; block[2] = TORN /* other pages take the spares */
   :: else
   fi;
@@ -485,7 +495,7 @@ proctype directory(byte n) {
        OPEN && slot[n] == Live && SERVES && (owner == NOBODY || YIELDED) ->
        endTenure();
        if
-       :: exile.spare && exile.threats == 0 -> exile.homing = true; unwritten = true
+       :: exile.spare && HARMLESS(0) && HARMLESS(1) && HARMLESS(N - 1) -> exile.homing = true; unwritten = true
        :: else
        fi;
        give(n, image, unwritten)
@@ -512,10 +522,8 @@ proctype directory(byte n) {
        seal[n].settled = true;
        truncated = truncated | (authored[n] & seal[n].end)
      }
-  :: d_step { /* the quarantine ends */
-       slot[n] == Sealed && seal[n].settled && ME.drained ->
-       slot[n] = Free;
-       exile.threats = exile.threats & ~BIT(n)
+  :: d_step { /* the quarantine ends, once the exile is home (F5) */
+       slot[n] == Sealed && seal[n].settled && ME.drained && !(exile.threats & BIT(n)) -> slot[n] = Free
      }
   od
 }
