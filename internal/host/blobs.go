@@ -32,14 +32,26 @@ func (h *Host) runDecided(ctx context.Context, writable bool, fn func(*table.Tx)
 	return h.Decided(ctx, func() error { return h.Run(ctx, writable, fn) })
 }
 
-func (h *Host) runForDisk(ctx context.Context, writable bool, fn func(*table.Tx) error) error {
-	ctx, cancel := context.WithTimeout(ctx, diskPatience)
-	defer cancel()
-	for {
-		err := h.runDecided(ctx, writable, fn)
-		passing := errors.Is(err, errs.ErrLockTimeout) || errors.Is(err, errs.ErrUnavailable)
-		if !passing || !sleep(ctx, minRetry) {
-			return err
+// diskRunner runs the transactions of one NBD connection. Its writes end with
+// the member that it began under. Their client may since have given up on this
+// node and written the same blocks through another, so a later member must not
+// carry them out.
+func (h *Host) diskRunner(in *incumbent) table.Runner {
+	attempt := func(ctx context.Context, writable bool, fn func(*table.Tx) error) error {
+		if !writable {
+			return h.Run(ctx, false, fn)
+		}
+		return in.store.Load().Run(ctx, true, fn)
+	}
+	return func(ctx context.Context, writable bool, fn func(*table.Tx) error) error {
+		ctx, cancel := context.WithTimeout(ctx, diskPatience)
+		defer cancel()
+		for {
+			err := attempt(ctx, writable, fn)
+			passing := errors.Is(err, errs.ErrLockTimeout) || errors.Is(err, errs.ErrUnavailable) && (!writable || in.Err() == nil)
+			if !passing || !sleep(ctx, minRetry) {
+				return err
+			}
 		}
 	}
 }
@@ -76,7 +88,7 @@ func removeIfStale(path string) {
 }
 
 func (h *Host) serveNBD() *nbd.Server {
-	config := nbd.Config{Exports: exports{blob.NewStore(h.runForDisk, sched.System{}, rand.Uint64)}, Logger: h.log}
+	config := nbd.Config{Exports: exports{h}, Logger: h.log}
 	if h.credentials != nil && !isSocketPath(h.config.NBDAddr) {
 		config.TLS = h.credentials.ServerConfig(security.Client)
 	}
@@ -87,10 +99,10 @@ func (h *Host) serveNBD() *nbd.Server {
 func (h *Host) NBDAddr() string { return h.reachableAt(h.ports.nbd) }
 
 // exports offers each blob as a disk.
-type exports struct{ store *blob.Store }
+type exports struct{ host *Host }
 
 func (e exports) List(ctx context.Context) (names []string, err error) {
-	for entry, err := range e.store.List(ctx, "", "") {
+	for entry, err := range e.host.Blobs().List(ctx, "", "") {
 		if err != nil {
 			return nil, err
 		}
@@ -100,5 +112,9 @@ func (e exports) List(ctx context.Context) (names []string, err error) {
 }
 
 func (e exports) Open(ctx context.Context, name string) (nbd.Disk, int64, error) {
-	return e.store.Open(ctx, name)
+	in, err := e.host.awaitIncumbent(ctx, nil)
+	if err != nil {
+		return nil, 0, err
+	}
+	return blob.NewStore(e.host.diskRunner(in), sched.System{}, rand.Uint64).Open(ctx, name)
 }

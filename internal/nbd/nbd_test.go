@@ -41,9 +41,13 @@ func (m *memory) ReadAt(_ context.Context, p []byte, off int64) (int, error) {
 	return copy(p, m.data[off:]), m.failure
 }
 
-func (m *memory) WriteAt(_ context.Context, p []byte, off int64) (int, error) {
+func (m *memory) WriteAt(ctx context.Context, p []byte, off int64) (int, error) {
 	if m.gate != nil {
-		<-m.gate
+		select {
+		case <-m.gate:
+		case <-ctx.Done():
+			return 0, ctx.Err()
+		}
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -277,6 +281,22 @@ func TestReadsOvertakeASlowWriteWhichShutdownAnswers(t *testing.T) {
 	if errno, cookie := p.reply(); errno != 0 || cookie != 1 {
 		t.Fatalf("error %d, cookie %d", errno, cookie)
 	}
+	p.wantClosed()
+}
+
+func TestAWriteEndsWithItsConnection(t *testing.T) {
+	m := &memory{gate: make(chan struct{})}
+	_, path := serve(t, m)
+	p := attach(t, path)
+	p.request(cmdWrite, 0, 0, 0, 1, []byte{1})
+	_ = p.Conn.(*net.UnixConn).CloseWrite()
+	if errno, _ := p.reply(); errno != errIO {
+		t.Errorf("the abandoned write got error %d", errno)
+	}
+
+	_, path = serve(t, &memory{failure: errs.ErrOutcomeUnknown})
+	p = attach(t, path)
+	p.request(cmdWrite, 0, 0, 0, 1, []byte{1})
 	p.wantClosed()
 }
 

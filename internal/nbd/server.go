@@ -15,6 +15,8 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 )
 
 const (
@@ -24,12 +26,13 @@ const (
 	MaxConnections = 256
 
 	preferredBlock = 4 << 10
-	maxOption      = 64 << 10 // bytes of data with one option
-	maxRequests    = 64       // in progress on one connection
-	maxBuffered    = 2 * MaxPayload
+	maxOption      = 64 << 10       // bytes of data with one option
+	maxRequests    = 64             // in progress on one connection
+	maxBuffered    = 2 * MaxPayload // by one connection
+	maxAllBuffered = 8 * maxBuffered
 
 	handshakeTimeout = 30 * time.Second
-	stallTimeout     = time.Minute // for a client that takes no replies
+	stallTimeout     = time.Minute // for a client that stops within a write, or takes no replies
 	acceptPause      = 100 * time.Millisecond
 )
 
@@ -41,7 +44,8 @@ type Exports interface {
 
 // Disk is an open export. Its methods are called concurrently, and only for
 // ranges within its size. A change is durable, and seen by every later read, when
-// its method returns.
+// its method returns. An error that matches errs.ErrUnavailable or
+// errs.ErrOutcomeUnknown closes the connection, so that the client tries again.
 type Disk interface {
 	ReadAt(ctx context.Context, p []byte, off int64) (int, error)
 	WriteAt(ctx context.Context, p []byte, off int64) (int, error)
@@ -63,6 +67,7 @@ type Server struct {
 	Config
 	listener net.Listener
 	tasks    sync.WaitGroup
+	room     *semaphore.Weighted
 
 	closing    context.Context // ends when no more requests are to be read
 	beginClose context.CancelFunc
@@ -72,7 +77,7 @@ type Server struct {
 
 // Serve takes over the listener, and serves it until Shutdown.
 func Serve(listener net.Listener, c Config) *Server {
-	s := &Server{Config: c, listener: listener}
+	s := &Server{Config: c, listener: listener, room: semaphore.NewWeighted(maxAllBuffered)}
 	s.closing, s.beginClose = context.WithCancel(context.Background())
 	s.working, s.abandon = context.WithCancel(context.Background())
 	s.tasks.Go(s.accept)

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/tarn-db/tarn/internal/errs"
 )
 
 const (
@@ -29,7 +31,6 @@ type request struct {
 	length  uint32
 
 	buffer *[]byte // pooled; nil unless the request moves data
-	cost   int64   // its share of maxBuffered
 
 	errno   errno
 	why     string // the text that goes with errno
@@ -48,24 +49,30 @@ type session struct {
 	logger     *slog.Logger
 	logFailure sync.Once
 
-	room    *semaphore.Weighted
-	work    chan *request
-	replies chan *request
-	workers sync.WaitGroup
+	room, serverRoom *semaphore.Weighted // bytes of buffers
+	work             chan *request
+	replies          chan *request
+	workers          sync.WaitGroup
 }
 
 func transmit(ctx context.Context, h *handshake) error {
 	s := &session{
 		conn: h.conn, disk: h.disk, size: uint64(h.size),
 		structured: h.structured, mapped: h.mapped != nil && *h.mapped == h.name,
-		logger:  h.server.Logger.With("export", h.name),
-		room:    semaphore.NewWeighted(maxBuffered),
-		work:    make(chan *request),
-		replies: make(chan *request, maxRequests),
+		logger:     h.server.Logger.With("export", h.name),
+		room:       semaphore.NewWeighted(maxBuffered),
+		serverRoom: h.server.room,
+		work:       make(chan *request),
+		replies:    make(chan *request, maxRequests),
 	}
 	sent := make(chan error)
 	go func() { sent <- s.send() }()
+	ctx, abandon := context.WithCancel(ctx)
+	defer abandon()
 	err := s.receive(ctx)
+	if err != nil && h.server.closing.Err() == nil {
+		abandon() // the client may be writing the same blocks over a new connection
+	}
 	close(s.work)
 	s.workers.Wait()
 	close(s.replies)
@@ -75,11 +82,12 @@ func transmit(ctx context.Context, h *handshake) error {
 	return err
 }
 
+// receive returns nil when the client says that it has finished.
 func (s *session) receive(ctx context.Context) error {
 	in := bufio.NewReaderSize(s.conn, socketBuffer)
 	for started := 0; ; {
 		r, err := s.readRequest(ctx, in)
-		if err != nil {
+		if err != nil || r.command == cmdDisc {
 			return err
 		}
 		if r.errno != 0 {
@@ -106,13 +114,15 @@ func (s *session) serve(ctx context.Context, r *request) {
 		if err := s.execute(ctx, r); err != nil {
 			r.errno, r.why = errnoOf(err), err.Error()
 			s.logFailure.Do(func() { s.logger.Warn("an NBD request failed", "error", err) })
+			if errors.Is(err, errs.ErrUnavailable) || errors.Is(err, errs.ErrOutcomeUnknown) {
+				s.conn.Close()
+			}
 		}
 		s.replies <- r
 	}
 }
 
-// readRequest returns io.EOF when the client disconnects. A request that
-// cannot be carried out comes back with its errno set.
+// readRequest sets the errno of a request that cannot be carried out.
 func (s *session) readRequest(ctx context.Context, in *bufio.Reader) (*request, error) {
 	header, err := in.Peek(requestSize)
 	if err != nil {
@@ -127,7 +137,7 @@ func (s *session) readRequest(ctx context.Context, in *bufio.Reader) (*request, 
 	}
 	_, _ = in.Discard(requestSize) // cannot fail after Peek
 	if r.command == cmdDisc {
-		return nil, io.EOF
+		return r, nil
 	}
 	if r.errno, r.why = s.vet(r); r.errno != 0 {
 		if r.command == cmdWrite {
@@ -136,16 +146,23 @@ func (s *session) readRequest(ctx context.Context, in *bufio.Reader) (*request, 
 		return r, err
 	}
 	if r.command == cmdRead || r.command == cmdWrite {
-		r.cost = int64(r.length)
-		if err := s.room.Acquire(ctx, r.cost); err != nil {
-			return nil, err
-		}
-		r.buffer = takeBuffer(r.length)
+		r.buffer, err = s.takeBuffer(ctx, r.length)
 	}
-	if r.command == cmdWrite {
-		_, err = io.ReadFull(in, r.data())
+	if r.command == cmdWrite && err == nil {
+		err = s.readPayload(in, r)
 	}
 	return r, err
+}
+
+func (s *session) readPayload(in *bufio.Reader, r *request) error {
+	if in.Buffered() < int(r.length) {
+		defer time.AfterFunc(stallTimeout, func() { s.conn.Close() }).Stop()
+	}
+	_, err := io.ReadFull(in, r.data())
+	if err != nil {
+		s.returnBuffer(r.buffer)
+	}
+	return err
 }
 
 func (r *request) data() []byte { return (*r.buffer)[:r.length] }
@@ -158,8 +175,7 @@ func (s *session) send() (err error) {
 		_, _ = out.Write(s.appendReplyHeader(out.AvailableBuffer(), r))
 		_, _ = out.Write(r.payload)
 		if r.buffer != nil {
-			returnBuffer(r.buffer)
-			s.room.Release(r.cost)
+			s.returnBuffer(r.buffer)
 		}
 		if len(s.replies) == 0 {
 			runtime.Gosched() // workers that are nearly done can share this system call
@@ -210,12 +226,22 @@ func (w impatient) Write(p []byte) (int, error) {
 // buffers[i] holds buffers of 1<<i bytes.
 var buffers [32]sync.Pool
 
-func takeBuffer(length uint32) *[]byte {
+func (s *session) takeBuffer(ctx context.Context, length uint32) (*[]byte, error) {
 	class := bits.Len32(max(length, preferredBlock) - 1)
-	if b, ok := buffers[class].Get().(*[]byte); ok {
-		return b
+	if err := s.room.Acquire(ctx, 1<<class); err != nil {
+		return nil, err
 	}
-	return new(make([]byte, 1<<class))
+	if err := s.serverRoom.Acquire(ctx, 1<<class); err != nil {
+		return nil, err
+	}
+	if b, ok := buffers[class].Get().(*[]byte); ok {
+		return b, nil
+	}
+	return new(make([]byte, 1<<class)), nil
 }
 
-func returnBuffer(b *[]byte) { buffers[bits.TrailingZeros(uint(len(*b)))].Put(b) }
+func (s *session) returnBuffer(b *[]byte) {
+	s.room.Release(int64(len(*b)))
+	s.serverRoom.Release(int64(len(*b)))
+	buffers[bits.TrailingZeros(uint(len(*b)))].Put(b)
+}
