@@ -241,8 +241,11 @@ func TestRollingRestartGivesClientsNoError(t *testing.T) {
 
 	fourth := clustertest.FreeAddr(t)
 	clustertest.Spawn(t, exec.Command(clustertest.Binary(t), "node", "--volume", l.Volume, "--dir", t.TempDir(),
-		"--listen", clustertest.FreeAddr(t), "--addr", fourth, "--http="))
+		"--listen", clustertest.FreeAddr(t), "--addr", clustertest.FreeAddr(t), "--http", fourth, "--pprof"))
 	l.AwaitHealthy(t, 4)
+	if code, _ := httpGet(t, fourth, "/debug/pprof/heap"); code != http.StatusOK {
+		t.Errorf("with --pprof, a profile is answered with %d", code)
+	}
 	goesOn()
 	stop.Store(true)
 	load.Wait()

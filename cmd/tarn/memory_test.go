@@ -17,8 +17,9 @@ import (
 // BenchmarkNodeMemory fills three nodes' pools, and compares the largest
 // process with 1.15 times its pool plus 100 MiB.
 func BenchmarkNodeMemory(b *testing.B) {
-	const data, valueSize, batch, clients = 400 * size.MiB, 900, 100, 6
-	for _, pool := range []size.Bytes{data / 100, 256 * size.MiB} {
+	const valueSize, batch, clients = 900, 100, 6
+	for _, c := range []struct{ pool, data int }{{2 * size.MiB, 200 * size.MiB}, {256 * size.MiB, 400 * size.MiB}} {
+		pool, data := size.Bytes(c.pool), c.data
 		b.Run("pool="+pool.String(), func(b *testing.B) {
 			l := clustertest.Up(b, 3, "--size", "2GiB", "--", "--pool-size", pool.String())
 			var load errgroup.Group
