@@ -47,7 +47,8 @@ func Binary(t testing.TB) string {
 // Tarn runs a command to its end and returns its standard output. The error holds its standard error.
 func Tarn(t testing.TB, args ...string) (string, error) {
 	t.Helper()
-	out, err := exec.CommandContext(Context(t), Binary(t), args...).Output()
+	binary := Binary(t) // first, lest a slow build use up the command's time
+	out, err := exec.CommandContext(Context(t), binary, args...).Output()
 	if exit := new(exec.ExitError); errors.As(err, &exit) {
 		err = fmt.Errorf("%w: %s", err, exit.Stderr)
 	}
