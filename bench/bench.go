@@ -10,6 +10,7 @@ import (
 	"io"
 	"os"
 	"slices"
+	"time"
 
 	"github.com/tarn-db/tarn/bench/internal/report"
 	"github.com/tarn-db/tarn/bench/internal/sweep"
@@ -42,7 +43,14 @@ type Options struct {
 	// Trace names a file to replay in place of the generated workload.
 	Trace, TraceFormat string
 	Route              string // auto, volume or range
+
+	// Addrs names a running cluster to drive in place of a temporary one.
+	Addrs   []string
+	TLS     string
+	Timeout time.Duration // for connecting
 }
+
+const defaultTimeout = 5 * time.Second
 
 func (o Options) sweep() (*sweep.Sweep, error) {
 	type settings = trial.Settings
@@ -50,6 +58,9 @@ func (o Options) sweep() (*sweep.Sweep, error) {
 	base.Disk, base.LockCaching = cmp.Or(o.Disk, base.Disk), !o.DisableLockCaching
 	if len(policies) == 0 {
 		policies = trial.PaperPolicies
+	}
+	if len(o.Addrs) > 0 {
+		policies = policies[:1] // the cluster has its own
 	}
 	if o.Trace != "" {
 		base.Clients = 1 // for each node, which keeps the trace's order
@@ -70,8 +81,8 @@ func (o Options) sweep() (*sweep.Sweep, error) {
 	)
 }
 
-// Compare runs each policy on a temporary cluster in this process. It fails if
-// the data afterwards differs from the updates that were acknowledged.
+// Compare runs each policy on a temporary cluster in this process, or drives a
+// running one. It fails if the data afterwards differs from the updates that were acknowledged.
 func Compare(ctx context.Context, o Options, out Output) (err error) {
 	runs, err := o.sweep()
 	if err != nil {
@@ -79,6 +90,11 @@ func Compare(ctx context.Context, o Options, out Output) (err error) {
 	}
 	if o.Trace != "" {
 		return o.replay(ctx, runs, out)
+	}
+	if len(o.Addrs) > 0 {
+		remote := trial.Remote{Addrs: o.Addrs, TLS: o.TLS, Timeout: cmp.Or(o.Timeout, defaultTimeout), Terminal: out.Progress}
+		defer func() { err = errors.Join(err, remote.Close()) }()
+		return out.present(ctx, runs, remote.Run, "The affinity-clustered workload on a table of a running cluster.")
 	}
 	lab := trial.Lab{Terminal: out.Progress}
 	defer func() { err = errors.Join(err, lab.Close()) }()

@@ -14,6 +14,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/tarn-db/tarn/internal/admin"
 	"github.com/tarn-db/tarn/internal/host"
 	"github.com/tarn-db/tarn/internal/record"
 	"github.com/tarn-db/tarn/internal/stats"
@@ -101,6 +102,23 @@ func (n *Node) Close() error { return n.host.Close() }
 
 // Addr returns the address by which other nodes join this one.
 func (n *Node) Addr() string { return n.host.Addr() }
+
+// SetPolicy changes the replacement policy. The cached pages stay.
+func (n *Node) SetPolicy(ctx context.Context, name string) error {
+	if name == "" {
+		name = host.DefaultPolicy
+	}
+	return n.host.Retune(ctx, admin.Tuning{Policy: name})
+}
+
+// SetPoolSize changes the pool's size in bytes. It returns once the pages that
+// no longer fit have been evicted, which goes on if ctx ends first.
+func (n *Node) SetPoolSize(ctx context.Context, size int64) error {
+	if size == 0 {
+		size = host.DefaultPoolSize
+	}
+	return n.host.Retune(ctx, admin.Tuning{PoolSize: size})
+}
 
 // Outcome takes an error that matches ErrOutcomeUnknown, and finds out whether
 // that transaction committed.

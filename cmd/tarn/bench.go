@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -54,11 +55,19 @@ Flags of type strings, ints and floats take lists, and every combination is run.
 	f.StringVar(&o.TraceFormat, "trace-format", "", "pages, arc, cloudphysics, msr, systor, spc, tencent, alibaba, blkparse, fio or tarn (default detected)")
 	f.StringVar(&o.Route, "route", "auto", "send a trace's requests to nodes by volume or by range")
 	f.StringVar(&saveTrace, "save-trace", "", "write the workload's counted transactions to a new `FILE`, and run nothing")
+	cluster := addConnectionFlags(cmd)
+	addr := cmd.Flag("addr") // only an explicit one counts, so that no cluster is loaded by accident
+	addr.Usage, addr.DefValue = "drive the running cluster at `HOST:PORT[,...]` instead, in a temporary table", "[]"
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		o.DisableLockCaching = !lockCaching
 		if err := checkBenchFlags(cmd); err != nil {
 			return usageError(cmd, err)
+		}
+		if addr.Changed {
+			if o.Addrs, o.TLS, o.Timeout = cluster.addrs, cluster.tls, cluster.timeout; len(o.Addrs) == 0 {
+				return usageError(cmd, errors.New("--addr is empty"))
+			}
 		}
 		if saveTrace != "" {
 			return bench.SaveTrace(o, saveTrace)
@@ -79,6 +88,7 @@ func checkBenchFlags(cmd *cobra.Command) error {
 		needs, not []string
 	}{
 		{"trace", []string{"trace-format", "route"}, []string{"workload", "pages", "hot-prob", "update-prob", "txns", "save-trace"}},
+		{"addr", []string{"tls", "timeout"}, []string{"policy", "coherency", "nodes", "frames", "disk", "lock-caching", "trace", "save-trace"}},
 		{"save-trace", nil, []string{"out", "json"}},
 	} {
 		if given(mode.flag) && cmd.Flag(mode.flag).Value.String() == "" {

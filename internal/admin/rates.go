@@ -63,6 +63,11 @@ func (c Counters) since(then Counters) Counters {
 		DiskWrites: rise(then.DiskWrites, c.DiskWrites),
 		Commits:    rise(then.Commits, c.Commits),
 		Aborts:     rise(then.Aborts, c.Aborts),
+
+		CleanVictims: rise(then.CleanVictims, c.CleanVictims),
+		DirtyVictims: rise(then.DirtyVictims, c.DirtyVictims),
+		Messages:     rise(then.Messages, c.Messages),
+		RaftEntries:  rise(then.RaftEntries, c.RaftEntries),
 	}
 }
 

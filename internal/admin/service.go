@@ -20,6 +20,7 @@ type Operator interface {
 	Locks(context.Context, None) ([]Lock, error)
 	Drain(context.Context, DrainRequest) (None, error)
 	Remove(context.Context, RemoveRequest) (None, error)
+	Tune(context.Context, TuneRequest) (Tuning, error)
 	Grow(context.Context, GrowRequest) (Volume, error)
 }
 
@@ -43,6 +44,18 @@ type GrowRequest struct {
 	Size int64 `json:"size"`
 }
 
+// Tuning is what can be changed on a running node.
+type Tuning struct {
+	Policy   string `json:"policy"`
+	PoolSize int64  `json:"pool_size"`
+}
+
+// TuneRequest changes the fields that are set, on the named node.
+type TuneRequest struct {
+	Name string `json:"name"`
+	Tuning
+}
+
 // Method is one call of the service.
 type Method[Request, Reply any] string
 
@@ -53,6 +66,7 @@ const (
 	Drain     Method[DrainRequest, None]  = "Drain"
 	Remove    Method[RemoveRequest, None] = "Remove"
 	Grow      Method[GrowRequest, Volume] = "Grow"
+	Tune      Method[TuneRequest, Tuning] = "Tune"
 )
 
 // Service describes the methods to a gRPC server.
@@ -62,7 +76,7 @@ func Service(o Operator) *grpc.ServiceDesc {
 		HandlerType: (*Operator)(nil),
 		Methods: []grpc.MethodDesc{
 			GetStatus.describe(o.Status), GetLocks.describe(o.Locks),
-			Drain.describe(o.Drain), Remove.describe(o.Remove), Grow.describe(o.Grow),
+			Drain.describe(o.Drain), Remove.describe(o.Remove), Grow.describe(o.Grow), Tune.describe(o.Tune),
 		},
 	}
 }

@@ -2,7 +2,11 @@
 // types, the gRPC service that carries them, and their printed form.
 package admin
 
-import "time"
+import (
+	"time"
+
+	"github.com/tarn-db/tarn/internal/stats"
+)
 
 // Status is the cluster as one node sees it.
 type Status struct {
@@ -82,6 +86,11 @@ type Counters struct {
 	DiskWrites uint64 `json:"disk_writes"`
 	Commits    uint64 `json:"commits"`
 	Aborts     uint64 `json:"aborts"`
+
+	CleanVictims uint64 `json:"clean_victims"`
+	DirtyVictims uint64 `json:"dirty_victims"`
+	Messages     uint64 `json:"messages"`
+	RaftEntries  uint64 `json:"raft_entries"`
 }
 
 // Departed is a former member that still holds a slot.
@@ -108,4 +117,14 @@ type Lock struct {
 	Node    string `json:"node"`
 	Txn     string `json:"txn"`
 	Granted bool   `json:"granted"`
+}
+
+// CountersOf picks the counters that a status shows.
+func CountersOf(s stats.Snapshot) Counters {
+	c := s.Counts
+	return Counters{
+		LocalHits: c[stats.LocalHits], RemoteHits: c[stats.RemoteHits], Misses: c[stats.Misses],
+		DiskReads: c[stats.DiskReads], DiskWrites: c[stats.DiskWrites], Commits: c[stats.Commits], Aborts: c[stats.Aborts],
+		CleanVictims: c[stats.CleanVictims], DirtyVictims: c[stats.DirtyVictims], Messages: c[stats.Messages], RaftEntries: c[stats.RaftEntries],
+	}
 }

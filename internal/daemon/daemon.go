@@ -86,11 +86,11 @@ func (d *Daemon) Run(ctx context.Context, log io.Writer) error {
 	if err != nil {
 		return err
 	}
-	go limitHeap(ctx, config.PoolSize)
 	h, err := host.Start(config)
 	if err != nil {
 		return err
 	}
+	go limitHeap(ctx, func() int64 { return h.Tuning().PoolSize })
 	select {
 	case <-ctx.Done():
 	case <-h.Done():

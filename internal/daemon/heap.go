@@ -26,13 +26,14 @@ const (
 	followInterval = 200 * time.Millisecond
 )
 
-func limitHeap(ctx context.Context, poolSize int64) {
+func limitHeap(ctx context.Context, poolSize func() int64) {
 	if os.Getenv("GOMEMLIMIT") != "" || os.Getenv("GOGC") != "" {
 		return
 	}
 	debug.SetGCPercent(gcPercent)
-	budget, limit := int64(heapShare*float64(poolSize))+heapBase, int64(0)
+	var limit int64
 	for live := true; live; live = sched.Sleep(ctx, sched.System{}, followInterval) {
+		budget := int64(heapShare*float64(poolSize())) + heapBase
 		if next := max(budget, neededMemory()); next != limit {
 			limit = next
 			debug.SetMemoryLimit(limit)

@@ -18,6 +18,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tarn-db/tarn/internal/admin"
 	"github.com/tarn-db/tarn/internal/datadir"
 	"github.com/tarn-db/tarn/internal/device"
 	"github.com/tarn-db/tarn/internal/errs"
@@ -58,6 +59,9 @@ type Host struct {
 
 	damagedSuperblocks atomic.Int32
 
+	tuning   atomic.Pointer[admin.Tuning] // outranks config
+	retuning sync.Mutex
+
 	generation atomic.Pointer[generation]
 	incumbent  atomic.Pointer[incumbent]
 	running    gate // of transactions
@@ -88,6 +92,7 @@ func Start(config Config) (*Host, error) {
 		waiting: "starting", lived: make(chan struct{}), done: make(chan struct{}),
 	}
 	h.scout = scout{host: h, patience: minPatience}
+	h.tuning.Store(&admin.Tuning{Policy: config.Policy, PoolSize: config.PoolSize})
 	h.ctx, h.abort = context.WithCancelCause(context.Background())
 	if err := h.open(); err != nil {
 		h.abort(err)
@@ -122,7 +127,7 @@ func (h *Host) open() (err error) {
 	if h.disk, err = openDisk(*c, device.Open); err != nil {
 		return err
 	}
-	if err := h.checkPoolSize(); err != nil {
+	if err := h.checkPoolSize(c.PoolSize); err != nil {
 		return err
 	}
 	if h.dir, err = datadir.Open(c.Dir, h.disk.UUID); err != nil {

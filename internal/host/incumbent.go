@@ -9,11 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tarn-db/tarn/buffer"
-	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/member"
 	"github.com/tarn-db/tarn/internal/sched"
-	"github.com/tarn-db/tarn/internal/size"
 	"github.com/tarn-db/tarn/internal/table"
 	"github.com/tarn-db/tarn/internal/volume"
 	"github.com/tarn-db/tarn/internal/wire"
@@ -56,16 +53,6 @@ func (h *Host) Member() *member.Member {
 	return nil
 }
 
-func (h *Host) frames() int { return int(h.config.PoolSize / int64(h.disk.Geometry.PageSize)) }
-
-func (h *Host) checkPoolSize() error {
-	if h.frames() < buffer.MinFrames {
-		least := size.Bytes(buffer.MinFrames * h.disk.Geometry.PageSize)
-		return fmt.Errorf("%w: %v is less than %v; raise --pool-size", errs.ErrPoolTooSmall, size.Bytes(h.config.PoolSize), least)
-	}
-	return nil
-}
-
 func (g *generation) startMember() (*incumbent, error) {
 	h := g.host
 	holder, err := h.nextHolder()
@@ -85,7 +72,7 @@ func (g *generation) startMember() (*incumbent, error) {
 		Self:  wire.Identity{Name: h.config.Name, Addr: h.Addr(), Holder: holder, Meta: string(meta)},
 		Seeds: func() []string { return strings.Fields(g.leader()) },
 
-		Frames: h.frames(), Policy: h.config.Policy, Local: local,
+		Frames: h.frames(), Policy: h.Tuning().Policy, Local: local,
 		Timing: h.config.Timing, LockTimeout: h.config.LockTimeout, Stats: &h.stats, Logger: h.log,
 		RaftIndex: g.votedIndex, Prepare: h.disk.prepare,
 		// A process does not see its own lock, so its own runs are judged by number.

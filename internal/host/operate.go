@@ -15,8 +15,9 @@ import (
 
 // The calls by which the node that an operator reached passes a command on.
 const (
-	drainCall   mesh.Call[admin.DrainRequest, admin.None] = "drain"
-	dismissCall mesh.Call[admin.RemoveRequest, bool]      = "dismiss"
+	drainCall   mesh.Call[admin.DrainRequest, admin.None]  = "drain"
+	tuneCall    mesh.Call[admin.TuneRequest, admin.Tuning] = "tune"
+	dismissCall mesh.Call[admin.RemoveRequest, bool]       = "dismiss"
 )
 
 func (h *Host) handleCalls() {
@@ -25,6 +26,7 @@ func (h *Host) handleCalls() {
 	accountCall.Handle(h.mesh, h.account)
 	locksCall.Handle(h.mesh, h.ownLocks)
 	drainCall.Handle(h.mesh, h.drainSelf)
+	tuneCall.Handle(h.mesh, h.tuneSelf)
 	dismissCall.Handle(h.mesh, h.dismissVoter)
 	sizeCall.Handle(h.mesh, h.refreshSize)
 }
@@ -34,14 +36,23 @@ func (h *Host) Drain(ctx context.Context, request admin.DrainRequest) (admin.Non
 	if request.Name == h.config.Name {
 		return h.drainSelf(ctx, request)
 	}
+	addr, err := h.addrOf(request.Name)
+	if err != nil {
+		return admin.None{}, err
+	}
+	return drainCall.Ask(ctx, h.mesh, addr, request)
+}
+
+// addrOf returns the peer address of the member with a name.
+func (h *Host) addrOf(name string) (string, error) {
 	var names []string
 	for _, slot := range liveSlots(h.view()) {
-		if slot.Name == request.Name {
-			return drainCall.Ask(ctx, h.mesh, slot.Addr, request)
+		if slot.Name == name {
+			return slot.Addr, nil
 		}
 		names = append(names, slot.Name)
 	}
-	return admin.None{}, fmt.Errorf("no member is named %q; the members are %s", request.Name, strings.Join(names, ", "))
+	return "", fmt.Errorf("no member is named %q; the members are %s", name, strings.Join(names, ", "))
 }
 
 func (h *Host) drainSelf(ctx context.Context, request admin.DrainRequest) (admin.None, error) {

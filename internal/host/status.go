@@ -125,15 +125,11 @@ func (h *Host) account(ctx context.Context, _ admin.None) (account, error) {
 }
 
 func (h *Host) describeNode(view wire.View, counted stats.Snapshot) admin.Node {
-	c := counted.Counts
 	n := admin.Node{
 		Name: h.config.Name, Peer: h.Addr(), Addr: h.ClientAddr(), HTTP: h.HTTPAddr(),
-		State: admin.Serving, Why: h.Why(), Leader: h.Leads(), Policy: h.config.Policy,
+		State: admin.Serving, Why: h.Why(), Leader: h.Leads(), Policy: h.Tuning().Policy,
 		Pool: admin.Pool{Frames: h.frames()}, SentTo: map[string]uint64{},
-		Counters: admin.Counters{
-			LocalHits: c[stats.LocalHits], RemoteHits: c[stats.RemoteHits], Misses: c[stats.Misses],
-			DiskReads: c[stats.DiskReads], DiskWrites: c[stats.DiskWrites], Commits: c[stats.Commits], Aborts: c[stats.Aborts],
-		},
+		Counters: admin.CountersOf(counted),
 	}
 	if h.draining.Load() {
 		n.State = admin.Draining

@@ -38,7 +38,8 @@ var measures = []measure{
 	{"msg/txn", "%.2f", "Messages", perTxn, func(r trial.Result) float64 { return r.PerTxn(r.Messages) }, false},
 }
 
-func newCharts(xLabel string) []report.Chart {
+// NewCharts returns an empty chart for each measure.
+func NewCharts(xLabel string) []report.Chart {
 	charts := make([]report.Chart, len(measures))
 	for i, m := range measures {
 		charts[i] = report.Chart{Title: m.title, XLabel: xLabel, YLabel: m.unit}
@@ -46,7 +47,8 @@ func newCharts(xLabel string) []report.Chart {
 	return charts
 }
 
-func plot(charts []report.Chart, setting string, r trial.Result) {
+// Plot adds a result to charts from NewCharts.
+func Plot(charts []report.Chart, setting string, r trial.Result) {
 	for i, m := range measures {
 		if charts[i].Add(r.Policy, setting, m.of(r)); m.hasOptimum && r.OptimalHit != nil {
 			charts[i].AddReference(optimumName, setting, 100**r.OptimalHit)
@@ -59,7 +61,7 @@ func fields[T trial.Settings | trial.Result](of T) (facts []report.Fact) {
 	value := reflect.ValueOf(of)
 	for _, field := range reflect.VisibleFields(value.Type()) {
 		name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
-		if v := reflect.Indirect(value.FieldByIndex(field.Index)); name != "" && v.IsValid() {
+		if v := reflect.Indirect(value.FieldByIndex(field.Index)); name != "" && name != "-" && v.IsValid() {
 			facts = append(facts, report.Fact{Name: name, Value: fmt.Sprint(v)})
 		}
 	}

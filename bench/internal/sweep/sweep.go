@@ -90,11 +90,8 @@ func (s *Sweep) Execute(ctx context.Context, run Runner) error {
 	for i := range s.Runs {
 		r, err := run(ctx, s.Runs[i].Settings)
 		if err != nil {
-			what := strings.TrimSuffix(s.Runs[i].Policy+", "+s.describe(s.Runs[i], -1), ", ")
+			what := fmt.Sprintf("run %d of %d", i+1, len(s.Runs))
 			s.Runs = s.Runs[:i]
-			if ctx.Err() != nil {
-				return fmt.Errorf("interrupted after %d runs", i)
-			}
 			return fmt.Errorf("%s: %w", what, err)
 		}
 		s.Runs[i].Result = r
@@ -166,9 +163,9 @@ func (s *Sweep) Sections(title string) (sections []report.Section) {
 		}
 		i := slices.IndexFunc(sections, func(s report.Section) bool { return s.Title == heading })
 		if i < 0 {
-			i, sections = len(sections), append(sections, report.Section{Title: heading, Charts: newCharts(xName)})
+			i, sections = len(sections), append(sections, report.Section{Title: heading, Charts: NewCharts(xName)})
 		}
-		plot(sections[i].Charts, setting, run.Result)
+		Plot(sections[i].Charts, setting, run.Result)
 	}
 	return sections
 }

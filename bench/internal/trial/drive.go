@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tarn-db/tarn/bench/internal/workload"
+	"github.com/tarn-db/tarn/internal/admin"
 	"github.com/tarn-db/tarn/internal/progress"
 )
 
@@ -18,7 +19,7 @@ import (
 type target interface {
 	// execute returns nil only if t has committed.
 	execute(ctx context.Context, t workload.Txn) error
-	counts(ctx context.Context) (counts, error)
+	counters(ctx context.Context) (admin.Status, error)
 }
 
 // driver runs closed-loop clients against a target.
@@ -27,13 +28,14 @@ type driver struct {
 	target   target
 	ledger   *ledger
 	terminal io.Writer
+	label    string           // starts each progress bar
 	stream   *workload.Stream // nil for a trace
 }
 
 // measure runs a phase in which each client calls next until it has no more.
 // No transaction spans two phases, so the counters belong to this one.
 func (d *driver) measure(ctx context.Context, clients int, next func(ctx context.Context, client int) (workload.Txn, bool)) (Result, error) {
-	before, err := d.target.counts(ctx)
+	before, err := d.target.counters(ctx)
 	if err != nil {
 		return Result{}, err
 	}
@@ -62,7 +64,7 @@ func (d *driver) measure(ctx context.Context, clients int, next func(ctx context
 	r.Txns = int(txns.Load())
 	r.TPS = float64(r.Txns) / time.Since(began).Seconds()
 	r.P50, r.P99 = took.quantile(0.5, r.Txns), took.quantile(0.99, r.Txns)
-	after, err := d.target.counts(ctx)
+	after, err := d.target.counters(ctx)
 	r.setCounts(before, after)
 	return r, err
 }
@@ -94,15 +96,21 @@ const (
 	mostWarmupPerPage = 16
 )
 
-func (d *driver) warmUp(ctx context.Context) error {
-	bar := progress.New(d.terminal, d.Policy+": warming up", int64(d.Warmup))
+// warmUp returns its last round.
+func (d *driver) warmUp(ctx context.Context) (last Result, err error) {
+	bar := progress.New(d.terminal, d.label+d.Policy+": warming up", int64(d.Warmup))
 	defer bar.Close()
 	if d.Warmup != UntilSettled {
-		_, err := d.generate(ctx, d.Warmup, bar)
-		return err
+		if d.DiskBudget > 0 { // which goes by a round that did not start cold
+			_, err = d.generate(ctx, d.Warmup*2/3, bar)
+		}
+		if err != nil {
+			return last, err
+		}
+		return d.generate(ctx, d.Warmup-d.stream.Drawn(), bar)
 	}
 	reach := min(d.Pages, 2*d.Nodes*d.Frames)
-	last, err := d.generate(ctx, max(reach/2, minRound), bar)
+	last, err = d.generate(ctx, max(reach/2, minRound), bar)
 	for settled := false; err == nil && !settled && d.stream.Drawn() < mostWarmupPerPage*reach; {
 		var round Result
 		round, err = d.generate(ctx, max(d.stream.Drawn()/3, minRound), bar)
@@ -110,14 +118,22 @@ func (d *driver) warmUp(ctx context.Context) error {
 		last = round
 	}
 	d.Warmup = d.stream.Drawn()
-	return err
+	return last, err
 }
 
 func near(a, b float64) bool { return math.Abs(a-b) <= settledShare*b+settledAmount }
 
-// count measures the transactions that follow the warm-up.
-func (d *driver) count(ctx context.Context) (Result, error) {
-	bar := progress.New(d.terminal, d.Policy+": measuring", int64(d.Txns))
+// run warms up, calls warmed, and measures.
+func (d *driver) run(ctx context.Context, warmed func()) (Result, error) {
+	last, err := d.warmUp(ctx)
+	if err != nil {
+		return last, err
+	}
+	if budget := float64(d.DiskBudget); budget > 0 && last.DiskIO()*float64(d.Txns) > budget {
+		d.Txns = max(int(budget/last.DiskIO()), d.Clients)
+	}
+	warmed()
+	bar := progress.New(d.terminal, d.label+d.Policy+": measuring", int64(d.Txns))
 	defer bar.Close()
 	return d.generate(ctx, d.Txns, bar)
 }

@@ -22,6 +22,7 @@ const (
 // run to the next while the settings allow. Close it to remove the file.
 type Lab struct {
 	Terminal io.Writer // for progress bars
+	Label    string    // starts each of them
 
 	bed    *testbed
 	suits  bedSettings
@@ -51,12 +52,8 @@ func (l *Lab) Run(ctx context.Context, s Settings) (r Result, err error) {
 		}
 	}
 	err = l.bed.run(ctx, s, localRegion, func(n nodes) error {
-		d := driver{Settings: s, target: recordFile{n}, ledger: &l.bed.ledger, terminal: l.Terminal, stream: s.Spec().Stream()}
-		if err := d.warmUp(ctx); err != nil {
-			return err
-		}
-		l.bed.slowDown(s, true)
-		r, err = d.count(ctx)
+		d := driver{Settings: s, target: recordFile{n}, ledger: &l.bed.ledger, terminal: l.Terminal, label: l.Label, stream: s.Spec().Stream()}
+		r, err = d.run(ctx, func() { l.bed.slowDown(s, true) })
 		return err
 	})
 	if err != nil {

@@ -4,6 +4,8 @@ import (
 	"math"
 	"sync/atomic"
 	"time"
+
+	"github.com/tarn-db/tarn/internal/admin"
 )
 
 // Result is what one run measured. Its Warmup and Txns are those that were run.
@@ -34,22 +36,17 @@ func (r Result) PerTxn(count uint64) float64 { return float64(count) / float64(r
 // DiskIO returns the data pages read and written for each transaction.
 func (r Result) DiskIO() float64 { return r.PerTxn(r.DiskReads + r.DiskWrites) }
 
-// counts are the nodes' own counters, summed.
-type counts struct {
-	localHits, remoteHits, misses uint64
-	cleanVictims, dirtyVictims    uint64
-	diskReads, diskWrites         uint64
-	aborts, messages, raftEntries uint64
-}
-
-func (r *Result) setCounts(before, after counts) {
-	local, remote := after.localHits-before.localHits, after.remoteHits-before.remoteHits
-	accesses := local + remote + after.misses - before.misses
-	dirty := after.dirtyVictims - before.dirtyVictims
-	r.LocalHit, r.RemoteHit = share(local, accesses), share(remote, accesses)
-	r.DirtyVictims = share(dirty, dirty+after.cleanVictims-before.cleanVictims)
-	r.DiskReads, r.DiskWrites = after.diskReads-before.diskReads, after.diskWrites-before.diskWrites
-	r.Aborts, r.Messages, r.RaftEntries = after.aborts-before.aborts, after.messages-before.messages, after.raftEntries-before.raftEntries
+// setCounts sums what the nodes counted between two readings.
+func (r *Result) setCounts(before, after admin.Status) {
+	var local, remote, misses, clean, dirty uint64
+	for _, n := range admin.Compare(before, after, 0).Nodes {
+		local, remote, misses = local+n.LocalHits, remote+n.RemoteHits, misses+n.Misses
+		clean, dirty = clean+n.CleanVictims, dirty+n.DirtyVictims
+		r.DiskReads, r.DiskWrites = r.DiskReads+n.DiskReads, r.DiskWrites+n.DiskWrites
+		r.Aborts, r.Messages, r.RaftEntries = r.Aborts+n.Aborts, r.Messages+n.Messages, r.RaftEntries+n.RaftEntries
+	}
+	accesses := local + remote + misses
+	r.LocalHit, r.RemoteHit, r.DirtyVictims = share(local, accesses), share(remote, accesses), share(dirty, clean+dirty)
 }
 
 func share(part, whole uint64) float64 { return float64(part) / float64(max(whole, 1)) }

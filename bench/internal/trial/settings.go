@@ -58,6 +58,9 @@ type Settings struct {
 	Seed        int     `json:"seed"`
 	Disk        string  `json:"disk"`
 	LockCaching bool    `json:"lock_caching"`
+
+	// DiskBudget, if set, lowers Txns to what takes about that many disk I/Os.
+	DiskBudget int `json:"-"`
 }
 
 // Default is the paper's base case, on a real file and with lock caching.

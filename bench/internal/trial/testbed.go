@@ -13,12 +13,12 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/tarn-db/tarn/bench/internal/slowdisk"
+	"github.com/tarn-db/tarn/internal/admin"
 	"github.com/tarn-db/tarn/internal/device"
 	"github.com/tarn-db/tarn/internal/host"
 	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/recovery"
 	"github.com/tarn-db/tarn/internal/size"
-	"github.com/tarn-db/tarn/internal/stats"
 	"github.com/tarn-db/tarn/internal/volume"
 )
 
@@ -144,15 +144,9 @@ func (b *testbed) body(id page.ID, into page.Image) ([]byte, error) {
 // nodes is a cluster in this process.
 type nodes []*host.Host
 
-func (n nodes) counts(context.Context) (sum counts, _ error) {
+func (n nodes) counters(context.Context) (s admin.Status, _ error) {
 	for _, h := range n {
-		c := h.Stats().Snapshot().Counts
-		sum = counts{
-			sum.localHits + c[stats.LocalHits], sum.remoteHits + c[stats.RemoteHits], sum.misses + c[stats.Misses],
-			sum.cleanVictims + c[stats.CleanVictims], sum.dirtyVictims + c[stats.DirtyVictims],
-			sum.diskReads + c[stats.DiskReads], sum.diskWrites + c[stats.DiskWrites],
-			sum.aborts + c[stats.Aborts], sum.messages + c[stats.Messages], sum.raftEntries + c[stats.RaftEntries],
-		}
+		s.Nodes = append(s.Nodes, admin.Node{Name: h.Name(), Counters: admin.CountersOf(h.Stats().Snapshot())})
 	}
-	return sum, nil
+	return s, nil
 }
