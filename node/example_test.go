@@ -86,12 +86,12 @@ func ExampleRecords() {
 			counter[0]++
 			return counters.Write(7, counter)
 		})
-		fmt.Println(counter, err)
+		fmt.Println(counter[0], err)
 	}
 	fmt.Println("drop:", n.DropRecords(ctx, "counters"))
 	// Output:
 	// create: <nil>
-	// [1] <nil>
-	// [2] <nil>
+	// 1 <nil>
+	// 2 <nil>
 	// drop: <nil>
 }

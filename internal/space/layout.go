@@ -36,13 +36,15 @@ const (
 	KindBlobData                  // blob
 )
 
+// SeedPages counts the pages that the layer above starts from.
+const SeedPages = 2
+
 // The pages with a fixed place. Page 0 is the first map.
 const (
 	headerPage page.ID = 1
 	gatePage   page.ID = 2
-	// FirstSeed is the first of the SeedPages that the layer above starts from.
+	// FirstSeed is the first of the SeedPages.
 	FirstSeed page.ID = 3
-	SeedPages         = 2
 
 	firstReserved = FirstSeed + SeedPages
 	// FixedPages counts the pages that Alloc never returns, the reserve included.
