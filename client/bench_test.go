@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"testing"
 	"time"
 
@@ -12,23 +13,23 @@ import (
 	"github.com/tarn-db/tarn/internal/clustertest"
 )
 
-const benchRows = 1000
-
-func loadBenchTable(b *testing.B, c *client.Client, table string) (keys [][]byte) {
-	ops := []client.Op{client.EnsureTable(table)}
-	for i := range benchRows {
-		keys = append(keys, fmt.Appendf(nil, "key%05d", i))
-		ops = append(ops, client.Put(table, keys[i], make([]byte, 100)))
+func loadBenchTable(b *testing.B, c *client.Client, rows int) (keys [][]byte) {
+	var ops []client.Op
+	for i := range rows {
+		keys = append(keys, fmt.Appendf(nil, "key%06d", i))
+		ops = append(ops, client.Put("t", keys[i], make([]byte, 100)))
 	}
-	_, err := c.Do(b.Context(), ops...)
-	must(b, err)
+	for batch := range slices.Chunk(ops, 1000) {
+		_, err := c.Do(b.Context(), append([]client.Op{client.EnsureTable("t")}, batch...)...)
+		must(b, err)
+	}
 	return keys
 }
 
 // BenchmarkRead reads one row at a time, from a node on loopback and from each kind of cache.
 func BenchmarkRead(b *testing.B) {
 	addrs := clustertest.Start(b, clustertest.Options{Nodes: 1}).Addrs()
-	keys := loadBenchTable(b, dial(b, client.Options{Addrs: addrs}), "t")
+	keys := loadBenchTable(b, dial(b, client.Options{Addrs: addrs}), 1000)
 	for _, source := range []struct {
 		name  string
 		cache *client.RowCache
@@ -36,11 +37,11 @@ func BenchmarkRead(b *testing.B) {
 		b.Run(source.name, func(b *testing.B) {
 			c, ctx := dial(b, client.Options{Addrs: addrs, RowCache: source.cache}), b.Context()
 			read := func(i int) {
-				if _, err := c.GetCached(ctx, "t", keys[i%benchRows], time.Second); err != nil {
+				if _, err := c.GetCached(ctx, "t", keys[i%len(keys)], time.Second); err != nil {
 					b.Fatal(err)
 				}
 			}
-			for i := range benchRows {
+			for i := range keys {
 				read(i)
 			}
 			for i := 0; b.Loop(); i++ {
@@ -53,7 +54,7 @@ func BenchmarkRead(b *testing.B) {
 // BenchmarkDo has 64 callers send transactions of ten rows.
 func BenchmarkDo(b *testing.B) {
 	c := dial(b, client.Options{Addrs: clustertest.Start(b, clustertest.Options{Nodes: 1}).Addrs()})
-	keys := loadBenchTable(b, c, "t")
+	keys := loadBenchTable(b, c, 50_000)
 	for _, writes := range []int{0, 3} {
 		b.Run(fmt.Sprint(writes, " writes"), func(b *testing.B) {
 			b.SetParallelism(64 / runtime.GOMAXPROCS(0))
@@ -61,7 +62,7 @@ func BenchmarkDo(b *testing.B) {
 				ops, value := make([]client.Op, 10), make([]byte, 100)
 				for pb.Next() {
 					for i := range ops {
-						if key := keys[rand.IntN(benchRows)]; i < writes {
+						if key := keys[rand.IntN(len(keys))]; i < writes {
 							ops[i] = client.Put("t", key, value)
 						} else {
 							ops[i] = client.Get("t", key)

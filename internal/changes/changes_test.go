@@ -38,11 +38,11 @@ func TestLogHasEveryChangeUntilItForgets(t *testing.T) {
 	write(0, "watched", 5)
 	clustertest.Must(t, nodes[1].Run(ctx, true, func(tx *table.Tx) error { return tx.Watch("watched") }))
 	var cursor rowid.Cursor
-	// Eight commits on a node fill each lane once more, to either side of a chunk's end.
-	for _, rows := range []int{1, 22, 1, 1, 23, 24, 25, 48, 1000} {
+	// Each round fills every lane further, to one side or the other of a chunk's end.
+	for _, rows := range []int{23, 1, 25, 800} {
 		want := map[rowid.ID]int{}
+		write(0, "unwatched", 1)
 		for i := range 2 * rowid.Lanes {
-			write(i%2, "unwatched", 1)
 			for id := range write(i%2, "watched", rows) {
 				want[id]++
 			}
@@ -53,8 +53,8 @@ func TestLogHasEveryChangeUntilItForgets(t *testing.T) {
 		}
 	}
 
-	for range 7 * rowid.Lanes {
-		write(0, "watched", 4000)
+	for range rowid.Lanes + 1 {
+		write(0, "watched", 3200)
 	}
 	if _, _, err := since(cursor); !errors.Is(err, changes.ErrForgotten) {
 		t.Errorf("after the ring has gone round: %v", err)

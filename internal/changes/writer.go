@@ -23,8 +23,8 @@ import (
 )
 
 const (
-	chunkChanges = 24 // so that a slot's heads fit in one page
-	ringChunks   = 1024
+	chunkChanges = 24
+	ringChunks   = 256
 	changeSize   = 16
 	chunkSize    = 8 + chunkChanges*changeSize
 	// maxListed is the most rows that a transaction logs. One that changes more logs rowid.All.

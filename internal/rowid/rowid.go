@@ -39,10 +39,11 @@ type Change struct {
 // AnyVersion outdates every copy.
 const AnyVersion = math.MaxUint64
 
-// The change log has Lanes lanes for each slot of the volume.
+// The change log has Lanes lanes for each slot of the volume. A lane takes one
+// commit at a time, so Lanes is how many can share a flush.
 const (
 	Slots = 64
-	Lanes = 8
+	Lanes = 32
 )
 
 // Cursor is a place in the change log: how many changes of each lane lie before

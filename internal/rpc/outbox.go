@@ -8,8 +8,13 @@ import (
 	"github.com/tarn-db/tarn/internal/sched"
 )
 
-// batchSize bounds a batch of more than one message.
-const batchSize = 256 << 10
+const (
+	// batchSize bounds a batch of several messages. For anything larger gRPC
+	// takes a buffer of 1 MiB, and clears it.
+	batchSize = 32 << 10
+	// outboxSize bounds the bytes queued, unless they are one message.
+	outboxSize = 256 << 10
+)
 
 // Outbox gathers the messages of many goroutines into batches for one stream.
 // What arrives while a batch is being sent makes up the next.
@@ -17,8 +22,9 @@ type Outbox[M any] struct {
 	filled sched.Bell
 
 	mu       sync.Mutex
-	messages []M
-	size     int
+	batches  [][]M
+	size     int // of them all
+	lastSize int
 	emptied  sched.Change
 	stopped  bool
 }
@@ -26,11 +32,11 @@ type Outbox[M any] struct {
 // NewOutbox returns an empty outbox.
 func NewOutbox[M any]() *Outbox[M] { return &Outbox[M]{filled: sched.NewBell()} }
 
-// Put queues a message. It waits while the batch is full, so a slow reader
+// Put queues a message. It waits while the outbox is full, so a slow reader
 // slows the senders. After an error the message has not been queued.
 func (o *Outbox[M]) Put(ctx context.Context, message M, size int) error {
 	o.mu.Lock()
-	for o.size > 0 && o.size+size > batchSize && !o.stopped {
+	for o.size > 0 && o.size+size > outboxSize && !o.stopped {
 		emptied := o.emptied.Next()
 		o.mu.Unlock()
 		select {
@@ -56,11 +62,15 @@ func (o *Outbox[M]) add(message M, size int) {
 	if o.stopped {
 		return
 	}
-	o.messages = append(o.messages, message)
-	o.size += size
-	if len(o.messages) == 1 {
+	if len(o.batches) == 0 {
 		o.filled.Ring()
 	}
+	if len(o.batches) == 0 || o.lastSize+size > batchSize {
+		o.batches, o.lastSize = append(o.batches, nil), 0
+	}
+	last := &o.batches[len(o.batches)-1]
+	*last = append(*last, message)
+	o.size, o.lastSize = o.size+size, o.lastSize+size
 }
 
 // Drain sends batches until send fails, or ctx has ended and nothing is queued.
@@ -74,7 +84,7 @@ func (o *Outbox[M]) Drain(ctx context.Context, send func([]M) error) error {
 		case <-ctx.Done():
 		}
 		ended := context.Cause(ctx)
-		if batch := o.take(); len(batch) > 0 {
+		for _, batch := range o.take() {
 			if err := send(batch); err != nil {
 				return err
 			}
@@ -85,19 +95,19 @@ func (o *Outbox[M]) Drain(ctx context.Context, send func([]M) error) error {
 	}
 }
 
-func (o *Outbox[M]) take() []M {
+func (o *Outbox[M]) take() [][]M {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	batch := o.messages
-	o.messages, o.size = nil, 0
+	batches := o.batches
+	o.batches, o.size = nil, 0
 	o.emptied.Announce()
-	return batch
+	return batches
 }
 
 // Stop discards what is queued, and all that follows.
 func (o *Outbox[M]) Stop() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.stopped, o.messages = true, nil
+	o.stopped, o.batches = true, nil
 	o.emptied.Announce()
 }
