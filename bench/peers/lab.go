@@ -113,7 +113,7 @@ func (l *lab) site(ctx context.Context, key siteKey) (s *site, err error) {
 	if s.dir, err = os.MkdirTemp(l.dir, key.name); err != nil {
 		return nil, err
 	}
-	config := system.Config{Dir: s.dir, Scarce: key.data.scarce, Workers: key.data.workers}
+	config := system.Config{Dir: s.dir, Scarce: key.data.scarce, Workers: key.data.workers, Connections: l.connections}
 	if key.data.ycsb {
 		if s.records, err = load.NewRecords(l.records); err != nil {
 			return nil, err

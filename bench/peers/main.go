@@ -38,6 +38,7 @@ type options struct {
 	seconds, warmUp    float64
 	rows, records      int
 	clients            int
+	connections        int
 	profileDir         string
 	json               bool
 }
@@ -91,6 +92,7 @@ func parse(args []string, help io.Writer) (o options, err error) {
 	flags.IntVar(&o.rows, "rows", 1_638_400, "rows of the paper's workload")
 	flags.IntVar(&o.records, "records", 100_000, "records of YCSB")
 	flags.IntVar(&o.clients, "clients", 64, "operations in flight")
+	flags.IntVar(&o.connections, "postgres-connections", 16, "connections that PostgreSQL's clients share")
 	flags.StringVar(&o.profileDir, "profile", "", "write CPU profiles of Tarn to `DIR`, from one more run that is not timed")
 	flags.BoolVar(&o.json, "json", false, "print one object a line")
 	if err := flags.Parse(args); err != nil {
@@ -111,6 +113,8 @@ func parse(args []string, help io.Writer) (o options, err error) {
 		return o, fmt.Errorf("--records must be from 100 to %d", maxRows/10)
 	case o.clients < 1 || o.clients > maxClients:
 		return o, fmt.Errorf("--clients must be from 1 to %d", maxClients)
+	case o.connections < 1 || o.connections > system.MaxConnections:
+		return o, fmt.Errorf("--postgres-connections must be from 1 to %d", system.MaxConnections)
 	}
 	return o, nil
 }

@@ -13,10 +13,6 @@ import (
 	"github.com/tarn-db/tarn/bench/internal/workload"
 )
 
-// postgresConnections is the size of each pool. The clients share them, which
-// is faster than a backend for each.
-const postgresConnections = 16
-
 const (
 	counterSchema = `CREATE TABLE bench (k bigint NOT NULL, v bigint NOT NULL) WITH (fillfactor = 90);
 		CREATE FUNCTION transact(updates bigint[], reads bigint[]) RETURNS SETOF bigint LANGUAGE plpgsql AS $$ BEGIN
@@ -66,7 +62,7 @@ func (p *postgres) start(ctx context.Context, c Config) (err error) {
 	if p.server, url, err = startPostgres(ctx, c); err != nil {
 		return err
 	}
-	url += fmt.Sprint("&pool_max_conns=", postgresConnections)
+	url += fmt.Sprint("&pool_max_conns=", c.Connections)
 	if p.writers, err = pgxpool.New(ctx, url); err != nil {
 		return err
 	}

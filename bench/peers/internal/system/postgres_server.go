@@ -19,6 +19,9 @@ import (
 // postgresRowSize is what a counter takes of the table and its index.
 const postgresRowSize = 70
 
+// MaxConnections lets two pools fit within max_connections.
+const MaxConnections = 90
+
 // postgresSettings keep the defaults for durability.
 var postgresSettings = []string{
 	"listen_addresses=127.0.0.1", "unix_socket_directories=", "max_connections=200",

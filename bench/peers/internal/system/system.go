@@ -46,6 +46,8 @@ type Config struct {
 	// Workers, for Tarn's processes, replaces the three nodes by that many and a
 	// leader that runs no transactions.
 	Workers int
+	// Connections is the size of each of PostgreSQL's pools. Sharing a few is faster than a backend for each client.
+	Connections int
 }
 
 // cache returns the cache's size for a system that stores a counter in rowSize bytes.
