@@ -3,6 +3,7 @@
 package deploy_test
 
 import (
+	"flag"
 	"fmt"
 	"path/filepath"
 	"testing"
@@ -10,7 +11,12 @@ import (
 	"github.com/tarn-db/tarn/internal/clustertest"
 )
 
+var prebuilt = flag.String("dist", "", "test what deploy/build has left in this absolute `path`, and build nothing")
+
 func build(t *testing.T) (dist string) {
+	if *prebuilt != "" {
+		return *prebuilt
+	}
 	dist = t.TempDir()
 	clustertest.Shell(t, ".", []string{"DIST=" + dist}, `./build "$DIST"`)
 	return dist

@@ -31,15 +31,15 @@ func allZero(b []byte) bool {
 	return bytes.Equal(b, zeros[:len(b)])
 }
 
-// stepBytes is how much one transaction moves. It fills whole pages.
-func stepBytes(tx *space.Tx) int64 {
-	payload := geometryOf(tx.BodySize()).payload
-	return payload * max(2, min(maxStepBytes/payload+1, int64(tx.MaxWritePages()/2)))
+// stepBytes rounds what a transaction would like to move up to whole pages, and
+// down to what the pool and the log allow.
+func (c *content) stepBytes(wish int64) int64 {
+	return c.payload * max(2, min(wish/c.payload+1, int64(c.tx.MaxWritePages()/2)))
 }
 
 // step returns how much of the n bytes at off one transaction takes, without splitting a block.
 func (c *content) step(off int64, n int) int {
-	limit := stepBytes(c.tx)
+	limit := c.stepBytes(maxStepBytes)
 	if int64(n) <= limit {
 		return n
 	}

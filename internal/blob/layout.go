@@ -108,6 +108,12 @@ func (g geometry) pagesOf(off, n int64) extent {
 	return extent{off / g.payload, (off + n + g.payload - 1) / g.payload}
 }
 
+// leafEnd returns where the entries that name the data page at off end, as an offset.
+func (g geometry) leafEnd(off int64) int64 {
+	leaves := (off/g.payload + g.fanout - g.direct) / g.fanout
+	return (g.direct + leaves*g.fanout) * g.payload
+}
+
 // branch is a run of entries in a root or index page.
 type branch struct {
 	page   page.ID

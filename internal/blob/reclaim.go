@@ -73,7 +73,8 @@ func lockPin(tx *table.Tx, r ref, mode lock.Mode) error {
 // Sweep frees loose content now and then, until ctx ends. Every node runs it.
 func (s *Store) Sweep(ctx context.Context, logger *slog.Logger) {
 	for sched.Sleep(ctx, s.rt, sweepEvery) {
-		if err := s.Reclaim(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, errs.ErrClosed) {
+		err := s.Reclaim(ctx)
+		if err != nil && ctx.Err() == nil && !errors.Is(err, errs.ErrClosed) && !errors.Is(err, errs.ErrUnavailable) {
 			logger.Warn("cannot free the space of old blobs yet", "error", err)
 		}
 	}

@@ -12,9 +12,14 @@ import (
 	"github.com/tarn-db/tarn/internal/txn"
 )
 
-// lanes is how many transactions a Put or Get keeps in flight, each with a
-// buffer of one step. That is all the memory that it needs.
-const lanes = 4
+const (
+	// lanes is how many transactions a Put or Get keeps in flight, each with a
+	// buffer of one step. That is all the memory that it needs.
+	lanes = 3
+	// putStepBytes covers an index of a 4 KiB page. A step ends with its index,
+	// so that no lane waits for one that another lane is still making.
+	putStepBytes = 2 << 20
+)
 
 // lane is a buffer, and the task that may be using it.
 type lane struct {
@@ -53,15 +58,15 @@ func (s *Store) Put(ctx context.Context, name string, r io.Reader) (info Info, e
 	if err := checkName(name); err != nil {
 		return Info{}, err
 	}
-	upload, step, unpin, err := s.beginUpload(ctx)
+	u, unpin, err := s.beginUpload(ctx)
 	if err != nil {
 		return Info{}, err
 	}
-	size, err := s.upload(ctx, upload, step, r)
+	size, err := u.receive(ctx, s, r)
 	var old *ref
 	if err == nil {
 		err = s.withRoom(ctx, func(tx *table.Tx) error {
-			c, err := openIn(uploading, tx, upload, reachRoot)
+			c, err := openIn(uploading, tx, u.ref, reachRoot)
 			if err == nil {
 				info, old, err = publish(tx, c, name, size)
 			}
@@ -73,34 +78,41 @@ func (s *Store) Put(ctx context.Context, name string, r io.Reader) (info Info, e
 		err = fmt.Errorf("%w: the node lost its place in the cluster during the upload; put the blob again", errs.ErrUnavailable)
 	}
 	if err != nil {
-		s.tryDiscard(ctx, &upload)
+		s.tryDiscard(ctx, &u.ref)
 		return Info{}, err
 	}
 	s.tryDiscard(ctx, old)
 	return info, nil
 }
 
+// upload is the content that a Put is filling.
+type upload struct {
+	geometry
+	ref  ref
+	step int64
+}
+
 // beginUpload returns an empty, pinned content.
-func (s *Store) beginUpload(ctx context.Context) (upload ref, step int64, unpin func(), err error) {
+func (s *Store) beginUpload(ctx context.Context) (u upload, unpin func(), err error) {
 	for {
 		err = s.withRoom(ctx, func(tx *table.Tx) error {
 			c, err := s.newContent(tx)
 			if err != nil {
 				return err
 			}
-			upload, step = c.ref, stepBytes(c.tx)
+			u = upload{c.geometry, c.ref, c.stepBytes(putStepBytes)}
 			return setState(tx, c, uploading)
 		})
 		if err == nil {
-			unpin, err = s.pin(ctx, upload)
+			unpin, err = s.pin(ctx, u.ref)
 		}
 		if !errors.Is(err, errGone) { // else a sweep came between the two
-			return upload, step, unpin, err
+			return u, unpin, err
 		}
 	}
 }
 
-func (s *Store) upload(ctx context.Context, upload ref, step int64, r io.Reader) (size int64, err error) {
+func (u upload) receive(ctx context.Context, s *Store, r io.Reader) (size int64, err error) {
 	var ring [lanes]lane
 	for i := 0; err == nil; i++ {
 		l := &ring[i%lanes]
@@ -108,13 +120,13 @@ func (s *Store) upload(ctx context.Context, upload ref, step int64, r io.Reader)
 			break
 		}
 		var n int
-		if n, err = fill(r, l.resize(step)); n == 0 {
+		if n, err = fill(r, l.resize(min(u.step, u.leafEnd(size)-size))); n == 0 {
 			break
 		}
 		b := buffer{l.bytes[:n], size, useFor(size + int64(n))}
 		size += int64(n)
 		l.start(s.rt, func() error {
-			return s.update(ctx, uploading, upload, reachLeaves, func(c *content) error {
+			return s.update(ctx, uploading, u.ref, reachLeaves, func(c *content) error {
 				if err := checkRange(c.tx, b.off, int64(n)); err != nil {
 					return err
 				}
@@ -190,7 +202,7 @@ type download struct {
 
 // open reads the first step too, so that a small blob takes one transaction.
 func (d *download) open(c *content, held Held) error {
-	d.ref, d.info, d.step, d.use, d.next = c.ref, c.info(), stepBytes(c.tx), useFor(c.size), 0
+	d.ref, d.info, d.step, d.use, d.next = c.ref, c.info(), c.stepBytes(maxStepBytes), useFor(c.size), 0
 	if held.Stamp == d.info.Stamp {
 		d.next = min(max(held.Bytes, 0), c.size)
 	}

@@ -10,11 +10,10 @@ import (
 )
 
 // scriptTimeout allows for a script that compiles the program from nothing.
-const scriptTimeout = 5 * time.Minute
+const scriptTimeout = 8 * time.Minute
 
 // Shell runs a bash script in dir and returns its standard output. The test
-// fails if any of its commands does. Besides env it has $TARN, the program.
-// It may be called from a test's cleanup.
+// fails if any of its commands does. It may be called from a test's cleanup.
 func Shell(t testing.TB, dir string, env []string, script string) string {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), scriptTimeout)
@@ -22,7 +21,7 @@ func Shell(t testing.TB, dir string, env []string, script string) string {
 	var trouble bytes.Buffer
 	cmd := exec.CommandContext(ctx, "bash", "-xeuo", "pipefail", "-c", script)
 	cmd.Dir, cmd.Stderr, cmd.WaitDelay = dir, &trouble, time.Second
-	cmd.Env = append(append(os.Environ(), "TARN="+Binary(t)), env...)
+	cmd.Env = append(os.Environ(), env...)
 	out, err := cmd.Output()
 	if err != nil {
 		t.Fatalf("%v\n%s\n%s", err, out, &trouble)

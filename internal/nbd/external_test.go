@@ -16,6 +16,7 @@ import (
 func TestExternalNBDIsCoherentAndSurvivesItsWriter(t *testing.T) {
 	cluster, dir := clustertest.Up(t, 3, "--nbd"), t.TempDir()
 	env := []string{
+		"TARN=" + clustertest.Binary(t),
 		"TARN_ADDR=" + strings.Join(cluster.Addrs(), ","),
 		"FIO=fio --name=job --ioengine=nbd --rw=randwrite --bsrange=512-256k --iodepth=16 --size=24m --randseed=7 --verify=crc32c --verify_state_save=0",
 	}
@@ -55,7 +56,7 @@ func TestExternalNBDIsCoherentAndSurvivesItsWriter(t *testing.T) {
 	clustertest.Shell(t, dir, env, "N=$C"+verify+"\nqemu-io -f raw $C/fio -c 'read -P 9 30M 1M'")
 
 	cluster.Terminate()
-	clustertest.Shell(t, cluster.Dir, nil, `"$TARN" check volume | grep "4 blobs"`)
+	clustertest.Shell(t, cluster.Dir, env, `"$TARN" check volume | grep "4 blobs"`)
 }
 
 func TestExternalNBDNeedsACertificateExceptOnItsSocket(t *testing.T) {

@@ -69,8 +69,8 @@ func Create(parent *os.Root, name string, capacity int64) error {
 	return errors.Join(root.WriteFile(marker(capacity), nil, 0o600), dir.Sync())
 }
 
-// Open opens a directory that may be an area. If it is not, every call but
-// Get fails with errs.ErrNotFound, and none changes it.
+// Open opens a directory that may be an area. If it is not, every call fails
+// with errs.ErrNotFound, and none changes it.
 func Open(parent *os.Root, name string) (*Area, error) {
 	root, err := parent.OpenRoot(name)
 	if errors.Is(err, fs.ErrNotExist) {

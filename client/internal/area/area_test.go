@@ -239,6 +239,9 @@ func TestAForeignDirectoryIsLeftAlone(t *testing.T) {
 	if err := open(t, dir).Empty(); !errors.Is(err, errs.ErrNotFound) {
 		t.Errorf("Empty: %v", err)
 	}
+	if _, err := open(t, dir).Get("x", serving(nil), into(io.Discard)); !errors.Is(err, errs.ErrNotFound) {
+		t.Errorf("Get: %v", err)
+	}
 	_, err := os.Stat(theirs)
 	must(t, err)
 }

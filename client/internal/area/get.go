@@ -63,7 +63,9 @@ func (a *Area) fetch(name string, source Source, held Version, begin func(Versio
 		if err != nil || v == held {
 			return w, err
 		}
-		if part = a.admit(name, v); part == nil {
+		if part, err = a.admit(name, v); errors.Is(err, errs.ErrNotFound) {
+			return nil, err
+		} else if part == nil {
 			return w, nil
 		}
 		return tee{w, part}, nil
@@ -76,9 +78,9 @@ func (a *Area) fetch(name string, source Source, held Version, begin func(Versio
 
 // admit drops the old copy, makes room for the new one and reserves it with a
 // file of full length. It returns nil, having evicted nothing else, if it cannot.
-func (a *Area) admit(name string, v Version) (part *partFile) {
+func (a *Area) admit(name string, v Version) (part *partFile, err error) {
 	key := keyOf(name)
-	_ = a.locked(func(l *listing) error {
+	err = a.locked(func(l *listing) error {
 		if err := a.remove(key + copySuffix); err != nil {
 			return err
 		}
@@ -99,7 +101,7 @@ func (a *Area) admit(name string, v Version) (part *partFile) {
 		part.begin(name, v)
 		return nil
 	})
-	return part
+	return part, err
 }
 
 // settle makes a complete part the blob's copy, and removes any other.
