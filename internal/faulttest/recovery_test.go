@@ -38,7 +38,7 @@ func benchmarkRecovery(b *testing.B, l layout) {
 			data := rows{"data", (dirtyBytes/page.MinSize + probes) * rowsPerLeaf}
 			must(b, putEvery(b.Context(), c.dial(0), data, 1, repeated("-")))
 			var usable, stalls []time.Duration
-			for round := range b.N {
+			for round := 0; b.Loop(); round++ {
 				victim := (c.index(c.awaitTidy().Leader) + offset) % len(c.nodes)
 				took, stall := c.measureRecovery(victim, data, round)
 				b.Logf("usable after %v; the slowest bystander took %v", took, stall)
