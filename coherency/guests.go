@@ -16,8 +16,9 @@ import (
 // here may be lost at the cost of a disk read.
 
 const (
-	// maxRoom is the most guests that one answer invites.
-	maxRoom = 32
+	// maxRoom is the most guests that one answer invites. It has to last a busy
+	// node, with hundreds of transactions in flight, until the next answer.
+	maxRoom = 256
 	// askEvery is the number of last copies evicted for each peer asked in turn.
 	askEvery = 16
 )
