@@ -129,6 +129,8 @@ func explain(err error, secured bool) error {
 		return fmt.Errorf("%w: the node belongs to another cluster; check the address and the TLS directory", errs.ErrDenied)
 	case strings.Contains(text, "remote error: tls:"):
 		return fmt.Errorf("%w: the node refused this certificate; issue a new one with `tarn certs`", errs.ErrDenied)
+	case strings.Contains(text, "ALPN"), strings.Contains(text, "no application protocol"):
+		return errors.New("this is not a node's client port")
 	case strings.Contains(text, "server preface") && !secured && !strings.Contains(text, "timeout"):
 		return errors.New("no gRPC greeting; use the node's client port, and if it uses TLS a certificate (--tls DIR)")
 	}
