@@ -113,7 +113,20 @@ func (p *Pool) Resize(frames int) error {
 		}
 	}
 	p.size = frames
+	p.adviseHugePages()
 	return p.rebuildPolicy(p.policyName)
+}
+
+// adviseHugePages spares a hit its miss in the TLB. A pool that has shrunk does
+// without, since the kernel would fill the holes that Free makes.
+func (p *Pool) adviseHugePages() {
+	advice := unix.MADV_HUGEPAGE
+	if p.size < len(p.frames) {
+		advice = unix.MADV_NOHUGEPAGE
+	}
+	for _, memory := range p.mappings {
+		_ = unix.Madvise(memory, advice) // the kernel may have none
+	}
 }
 
 // SetPolicy changes the policy. The pages stay, in their present order.
