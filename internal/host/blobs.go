@@ -20,8 +20,8 @@ import (
 	"github.com/tarn-db/tarn/internal/table"
 )
 
-// diskPatience is how long an NBD request outwaits the cluster's troubles. An
-// error from a disk costs its user far more than a pause.
+// diskPatience is how long an NBD write outwaits the cluster's troubles; a read
+// waits as long as its client. An error from a disk costs far more than a pause.
 const diskPatience = 2 * time.Minute
 
 // Blobs returns the node's door to the blobs.
@@ -37,17 +37,16 @@ func (h *Host) runDecided(ctx context.Context, writable bool, fn func(*table.Tx)
 // node and written the same blocks through another, so a later member must not
 // carry them out.
 func (h *Host) diskRunner(in *incumbent) table.Runner {
-	attempt := func(ctx context.Context, writable bool, fn func(*table.Tx) error) error {
-		if !writable {
-			return h.Run(ctx, false, fn)
-		}
-		return in.store.Load().Run(ctx, true, fn)
-	}
 	return func(ctx context.Context, writable bool, fn func(*table.Tx) error) error {
-		ctx, cancel := context.WithTimeout(ctx, diskPatience)
-		defer cancel()
+		run := h.Run
+		if writable {
+			var cancel context.CancelFunc
+			ctx, cancel = context.WithTimeout(ctx, diskPatience)
+			defer cancel()
+			run = in.store.Load().Run
+		}
 		for {
-			err := attempt(ctx, writable, fn)
+			err := run(ctx, writable, fn)
 			passing := errors.Is(err, errs.ErrLockTimeout) || errors.Is(err, errs.ErrUnavailable) && (!writable || in.Err() == nil)
 			if !passing || !sleep(ctx, minRetry) {
 				return err
