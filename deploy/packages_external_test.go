@@ -26,7 +26,6 @@ func build(t *testing.T) (dist string) {
 func exercise(t *testing.T, path string) {
 	port := clustertest.FreePorts(t, 12)
 	clustertest.Shell(t, t.TempDir(), []string{"TARN=" + path, fmt.Sprint("PORT=", port), fmt.Sprint("TARN_ADDR=127.0.0.1:", port)}, `
-		"$TARN" --version | grep 'v[0-9]'
 		"$TARN" bench --nodes 2 --policy 1-dpl --clients 16 --warmup 100 --txns 500 --json --out report | grep '"txns":500'
 		test -s report/report.html
 
@@ -47,6 +46,7 @@ func TestExternalPackagesInstallAndRun(t *testing.T) {
 		dpkg --root="$PWD" --log=/dev/null --force-script-chrootless -i "$DIST"/*.deb
 		grep '^tarn:' etc/passwd
 		test -s etc/tarn/tarn.yaml
+		usr/bin/tarn --version | grep -F "v$(dpkg-deb -f "$DIST"/*.deb Version)"
 
 		tar -xzf "$DIST"/*.tar.gz
 		cmp tarn_*/tarn usr/bin/tarn
