@@ -39,7 +39,7 @@ func Load(ctx context.Context, o LoadOptions, out Output) error {
 	}
 	s := load.Settings{Nodes: o.Nodes, Clients: o.Clients, Batch: o.Batch, Random: o.Random}
 	s.PoolSize = cmp.Or(o.PoolSize, max(int64(sizes[len(sizes)-1]*load.RowSize/10/o.Nodes), minPool))
-	table := report.Table{Header: []string{"rows", "data", "in the pools", "seconds", "µs a row", "peak memory", "aborts"}}
+	table := report.Table{Header: []string{"rows", "data", "in the pools", "seconds", "µs a row", "CPU µs a row", "peak memory", "aborts"}}
 	for _, s.Rows = range sizes {
 		r, err := load.Run(ctx, s, out.Progress)
 		if err == nil && out.JSON {
@@ -48,9 +48,10 @@ func Load(ctx context.Context, o LoadOptions, out Output) error {
 		if err != nil {
 			return err
 		}
+		perRow := func(seconds float64) string { return fmt.Sprintf("%.2f", 1e6*seconds/float64(r.Rows)) }
 		table.Rows = append(table.Rows, []string{
 			fmt.Sprint(r.Rows), size.Format(r.DataBytes), fmt.Sprintf("%.0f%%", min(100*float64(s.PoolSize)*float64(s.Nodes)/float64(r.DataBytes), 100)),
-			fmt.Sprintf("%.1f", r.Seconds), fmt.Sprintf("%.2f", 1e6*r.Seconds/float64(r.Rows)), size.Format(r.PeakMemory), fmt.Sprint(r.Aborts),
+			fmt.Sprintf("%.1f", r.Seconds), perRow(r.Seconds), perRow(r.CPUSeconds), size.Format(r.PeakMemory), fmt.Sprint(r.Aborts),
 		})
 	}
 	return out.finish(table, &report.Report{

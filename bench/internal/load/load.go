@@ -50,6 +50,7 @@ type Settings struct {
 type Result struct {
 	Settings
 	Seconds    float64 `json:"seconds"`
+	CPUSeconds float64 `json:"cpu_seconds"`
 	DataBytes  int64   `json:"data_bytes"`
 	PeakMemory int64   `json:"peak_memory_bytes"` // of the process, since it began
 	Aborts     uint64  `json:"aborts"`
@@ -69,17 +70,17 @@ func Run(ctx context.Context, s Settings, terminal io.Writer) (r Result, err err
 	}
 	bar := progress.New(terminal, fmt.Sprintf("loading %d rows", s.Rows), int64(s.Rows))
 	began := time.Now()
+	cpuBefore, _ := usage()
 	err = fill(ctx, s, hosts, bar)
-	r = Result{Settings: s, Seconds: time.Since(began).Seconds()}
+	cpu, peak := usage()
+	r = Result{Settings: s, Seconds: time.Since(began).Seconds(), CPUSeconds: (cpu - cpuBefore).Seconds(), PeakMemory: peak}
 	bar.Close()
 	for _, h := range hosts {
 		r.Aborts += h.Stats().Snapshot().Counts[stats.Aborts]
 	}
-	var usage syscall.Rusage
-	if err := errors.Join(err, syscall.Getrusage(syscall.RUSAGE_SELF, &usage), host.CloseAll(hosts)); err != nil {
+	if err := errors.Join(err, host.CloseAll(hosts)); err != nil {
 		return r, err
 	}
-	r.PeakMemory = usage.Maxrss * size.KiB
 
 	report, err := host.Check(ctx, path, terminal)
 	if err == nil && report.Rows != uint64(s.Rows) {
@@ -87,6 +88,12 @@ func Run(ctx context.Context, s Settings, terminal io.Writer) (r Result, err err
 	}
 	r.DataBytes = int64(report.UsedPages) * page.MinSize
 	return r, errors.Join(err, report.Err())
+}
+
+func usage() (cpu time.Duration, peakMemory int64) {
+	var u syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &u) // it fails only for other arguments
+	return time.Duration(u.Utime.Nano() + u.Stime.Nano()), u.Maxrss * size.KiB
 }
 
 func start(ctx context.Context, s Settings, path string) ([]*host.Host, error) {
