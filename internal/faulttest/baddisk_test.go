@@ -42,13 +42,16 @@ type sequence struct {
 const batchRows = 12
 
 func (q *sequence) commitNext(ctx context.Context, h *host.Host) error {
-	q.err = h.Run(ctx, true, func(tx *table.Tx) error {
+	batch := func(tx *table.Tx) error {
 		rows, err := tx.EnsureTable("sequence")
 		for i := 0; i < batchRows && err == nil; i++ {
 			err = rows.Put(numbered(q.acknowledged*batchRows+i), repeated(fmt.Sprint(q.acknowledged, " ")))
 		}
 		return err
-	})
+	}
+	for q.err = h.Run(ctx, true, batch); passing(q.err) && ctx.Err() == nil; {
+		q.err = h.Run(ctx, true, batch)
+	}
 	if q.err == nil {
 		q.acknowledged++
 	}
@@ -78,16 +81,17 @@ func (q *sequence) verify(t *testing.T, h *host.Host) (lastCounted bool) {
 	t.Helper()
 	ctx := clustertest.Context(t)
 	if errors.Is(q.err, errs.ErrOutcomeUnknown) {
-		var err error
-		lastCounted, err = h.Outcome(ctx, q.err)
-		must(t, err)
+		must(t, patiently(func() (err error) {
+			lastCounted, err = h.Outcome(ctx, q.err)
+			return err
+		}))
 	}
 	want := q.acknowledged * batchRows
 	if lastCounted {
 		want += batchRows
 	}
 	var count int
-	must(t, pastLockTimeouts(func() error {
+	must(t, patiently(func() error {
 		return h.Run(ctx, false, func(tx *table.Tx) error {
 			rows, err := tx.Table("sequence")
 			if count = 0; err != nil {

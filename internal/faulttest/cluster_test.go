@@ -168,10 +168,8 @@ func (c *cluster) heal() {
 		if n.stopping {
 			c.kill(i)
 		}
-		if n.process == nil {
+		if c.disarm(i); n.process == nil {
 			c.start(i)
-		} else if n.rigged {
-			c.disarm(i)
 		}
 		c.signal(i, syscall.SIGCONT)
 	}

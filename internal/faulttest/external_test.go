@@ -70,7 +70,9 @@ func TestExternalFailure13FullFileSystem(t *testing.T) {
 	filling := background(func() error { return rows{"ballast", 1 << 20}.tryFill(ctx, ballast, "-") })
 	c.awaitStatus(0, "the nodes run out of space", func(admin.Status) error { return mentions(c.logs(), syscall.ENOSPC.Error()) })
 	cancel()
-	<-filling
+	if <-filling == nil {
+		t.Fatal("all the ballast has fitted")
+	}
 
 	c.killAll()
 	must(t, os.Remove(hog))

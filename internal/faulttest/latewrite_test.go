@@ -145,7 +145,6 @@ func (w *lateWrite) blockHolds(b volume.Block, word string) bool {
 }
 
 func (w *lateWrite) restartAndVerify() {
-	w.disarm(sleeper)
 	w.heal()
 	w.awaitTidy()
 	for i := range w.nodes {

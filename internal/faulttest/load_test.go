@@ -21,6 +21,9 @@ import (
 // the long ones let the client resolve them.
 var patiences = []time.Duration{20 * time.Millisecond, time.Second, time.Second, 3 * time.Second, 3 * time.Second, 15 * time.Second}
 
+// modestRate leaves the CPU to the nodes, when many tests run at once.
+const modestRate = 50
+
 // harmless are the errors that a fault may cause, and that promise no effect.
 var harmless = []error{
 	client.ErrUnavailable, client.ErrOverloaded, client.ErrLockTimeout, client.ErrTxDone, context.DeadlineExceeded, context.Canceled,
@@ -53,7 +56,7 @@ type worker struct {
 	commits atomic.Int64
 }
 
-// startLoad runs two workers for each user. Together they begin about rate transactions a second, or with 0 all they can.
+// startLoad runs two workers for each user. Together they begin about rate transactions a second.
 func startLoad(t testing.TB, seed uint64, rate int, users ...user) *load {
 	t.Helper()
 	_, err := users[0].client.Do(clustertest.Context(t), client.EnsureTable(shelfTable), client.EnsureTable(journalTable))
@@ -66,10 +69,7 @@ func startLoad(t testing.TB, seed uint64, rate int, users ...user) *load {
 	var ctx context.Context
 	ctx, l.stop = context.WithCancel(t.Context())
 	t.Cleanup(l.halt)
-	var pause time.Duration
-	if rate > 0 {
-		pause = time.Duration(len(l.workers)) * time.Second / time.Duration(rate)
-	}
+	pause := time.Duration(len(l.workers)) * time.Second / time.Duration(max(rate, 1))
 	for _, w := range l.workers {
 		l.running.Go(func() { w.run(ctx, pause) })
 	}
@@ -86,7 +86,7 @@ func (l *load) halt() {
 func (w *worker) run(ctx context.Context, pause time.Duration) {
 	for ctx.Err() == nil {
 		// Workers wake together, since conflicts and races need company.
-		if pause > 0 && !sched.Sleep(ctx, sched.System{}, pause-time.Since(w.load.epoch)%pause) {
+		if !sched.Sleep(ctx, sched.System{}, pause-time.Since(w.load.epoch)%pause) {
 			return
 		}
 		call, cancel := context.WithTimeout(ctx, patiences[w.random.IntN(len(patiences))])
@@ -198,7 +198,7 @@ func TestCheckerFindsTampering(t *testing.T) {
 	t.Parallel()
 	c := clustertest.Start(t, clustertest.Options{Nodes: 1})
 	ctx, cl := clustertest.Context(t), dial(t, client.Options{Addrs: c.Addrs()})
-	l := startLoad(t, 1, 0, user{client: cl})
+	l := startLoad(t, 1, modestRate, user{client: cl})
 	l.awaitProgress()
 	l.verify(cl)
 	verdict := func(tampering client.Op) string {

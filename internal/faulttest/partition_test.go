@@ -19,7 +19,7 @@ var defaults = wire.Timing{}.OrDefaults()
 func TestFailure03FrozenLinksHealWithNoOperator(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, layout{format: smallVolume, flags: smallPool, proxied: true})
-	load := startLoad(t, 3, 50, c.plainUsers()...)
+	load := startLoad(t, 3, modestRate, c.plainUsers()...)
 	load.awaitProgress()
 
 	c.network.impair(cut, everyLink)

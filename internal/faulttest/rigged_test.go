@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"sync"
 	"testing"
 
@@ -33,8 +34,12 @@ func TestMain(m *testing.M) {
 		fmt.Fprintln(os.Stderr, runRigged(os.Args[2:]))
 		os.Exit(1)
 	}
-	// These tests mostly wait for timeouts, so many can share a core.
-	if err := flag.Set("test.parallel", "12"); err != nil {
+	// These tests mostly wait for timeouts, so several can share a core. Short runs are for the race detector, which is slower.
+	parallel := "8"
+	if slices.Contains(os.Args, "-test.short=true") {
+		parallel = "3"
+	}
+	if err := flag.Set("test.parallel", parallel); err != nil {
 		panic(err)
 	}
 	os.Exit(m.Run())

@@ -7,11 +7,11 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/tarn-db/tarn/client"
 	"github.com/tarn-db/tarn/internal/await"
 	"github.com/tarn-db/tarn/internal/clustertest"
-	"github.com/tarn-db/tarn/internal/member"
 )
 
 // rows is a table for staged failures. Each value repeats a word that tells when it was written.
@@ -46,13 +46,13 @@ func (r rows) tryFill(ctx context.Context, cl *client.Client, word string) error
 // fill writes every row. It outwaits a recovery, however slow the machine.
 func (r rows) fill(t testing.TB, cl *client.Client, word string) {
 	t.Helper()
-	must(t, pastLockTimeouts(func() error { return r.tryFill(clustertest.Context(t), cl, word) }))
+	must(t, patiently(func() error { return r.tryFill(clustertest.Context(t), cl, word) }))
 }
 
 // expect fails the test unless every row holds word.
 func (r rows) expect(t testing.TB, cl *client.Client, word string) {
 	t.Helper()
-	must(t, pastLockTimeouts(func() error { return r.compare(clustertest.Context(t), cl, word) }))
+	must(t, patiently(func() error { return r.compare(clustertest.Context(t), cl, word) }))
 }
 
 func (r rows) compare(ctx context.Context, cl *client.Client, word string) error {
@@ -69,13 +69,18 @@ func (r rows) compare(ctx context.Context, cl *client.Client, word string) error
 	return err
 }
 
-func pastLockTimeouts(try func() error) (err error) {
-	for range await.Patience / member.DefaultLockTimeout {
-		if err = try(); !errors.Is(err, client.ErrLockTimeout) {
-			break
+// passing reports an error that has had no effect, and that a slow machine is enough to cause.
+func passing(err error) bool {
+	return errors.Is(err, client.ErrLockTimeout) || errors.Is(err, client.ErrUnavailable)
+}
+
+// patiently repeats a call while its errors are passing ones.
+func patiently(try func() error) error {
+	for deadline := time.Now().Add(await.Patience); ; time.Sleep(10 * time.Millisecond) {
+		if err := try(); !passing(err) || time.Now().After(deadline) {
+			return err
 		}
 	}
-	return err
 }
 
 func mentions(text string, words ...string) error {

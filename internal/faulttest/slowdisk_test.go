@@ -62,7 +62,7 @@ func TestFailure06NodeWithHungDiskIsExpelled(t *testing.T) {
 			resume := s.hang(everyOp, hung)
 			ctx := clustertest.Context(t)
 			// This commit keeps the rows locked for as long as the node is a member.
-			stuck := background(func() error { return data.tryFill(ctx, cl, "stuck") })
+			stuck := background(func() error { return patiently(func() error { return data.tryFill(ctx, cl, "stuck") }) })
 			await.True(t, "the node is expelled", func() bool {
 				return slices.ContainsFunc(s.Nodes[well].Overview(ctx).Departed, func(d admin.Departed) bool { return d.Incarnation == incarnation })
 			})
@@ -84,7 +84,7 @@ func TestFailure06NodeWithHungDiskIsExpelled(t *testing.T) {
 func TestFailure07SaturatedDiskExpelsNobody(t *testing.T) {
 	t.Parallel()
 	s := stage(t, nil)
-	load := startLoad(t, 7, 0, user{client: s.dial(0)}, user{client: s.dial(1)}, user{client: s.dial(2)})
+	load := startLoad(t, 7, modestRate, user{client: s.dial(0)}, user{client: s.dial(1)}, user{client: s.dial(2)})
 	load.awaitProgress()
 
 	// One slow queue serves all nodes, and now and then stalls for longer than a lease.
@@ -136,7 +136,7 @@ func TestFailure20RemovalFreesNoPageBeforeRecovery(t *testing.T) {
 	})
 	await.Success(t, "its death is confirmed", func() error { return mentions(departed(), "State:recovering Drained:true") })
 
-	read := background(func() error { return pastLockTimeouts(func() error { return data.compare(ctx, cl, "in its log") }) })
+	read := background(func() error { return patiently(func() error { return data.compare(ctx, cl, "in its log") }) })
 	unrelated.fill(t, other, "meanwhile")
 	select {
 	case err := <-read:

@@ -46,21 +46,23 @@ func runSuite(t *testing.T, share time.Duration, base func(round int) layout) {
 			"--coherency", coherency, fmt.Sprint("--lock-caching=", caching), "--policy", [...]string{"1-dpl", "adaptive", "lru", "adaptive", "1-lru"}[seed%5],
 		})
 		t.Run(fmt.Sprintf("seed=%d,%s,caching=%t,nodes=%d", seed, coherency, caching, l.nodes), func(t *testing.T) {
-			if *durationFlag == 0 {
+			rate := *rateFlag
+			if *durationFlag == 0 { // the rounds of a short share run side by side
 				t.Parallel()
+				rate /= modes
 			}
-			runRound(t, l, seed, duration/time.Duration(rounds))
+			runRound(t, l, seed, rate, duration/time.Duration(rounds))
 		})
 	}
 }
 
-func runRound(t *testing.T, l layout, seed uint64, duration time.Duration) {
+func runRound(t *testing.T, l layout, seed uint64, rate int, duration time.Duration) {
 	c := startCluster(t, l)
 	users := c.plainUsers()
 	if l.nodes >= len(protocols) {
 		copy(users, c.cachingUsers(seed))
 	}
-	load := startLoad(t, seed, *rateFlag, users...)
+	load := startLoad(t, seed, rate, users...)
 	n := &nemesis{cluster: c, load: load, random: rand.New(rand.NewPCG(seed, seed))}
 	n.run(duration)
 	c.awaitTidy()
