@@ -45,9 +45,12 @@ Flags of type strings, ints and floats take lists, and every combination is run.
 	f.Float64SliceVar(&o.Locality, "locality", nil, "share of accesses to the node's own region, as `floats` (default 0.8)")
 	f.Float64SliceVar(&o.HotProb, "hot-prob", nil, "share of accesses to a region's hot fifth, as `floats` (default 0.8)")
 	f.Float64SliceVar(&o.UpdateProb, "update-prob", nil, "share of accesses that update, as `floats` (default 0.3)")
+	for _, name := range []string{"locality", "hot-prob", "update-prob"} {
+		cmd.Flag(name).DefValue = "" // or the help would add "(default [])"
+	}
 	f.IntSliceVar(&o.Clients, "clients", nil, "transactions in flight over all nodes (default 400; for a trace, one a node)")
 	f.IntSliceVar(&o.Warmup, "warmup", nil, "transactions not counted (default until disk I/O and messages settle)")
-	f.IntSliceVar(&o.Txns, "txns", nil, "transactions counted (default 8000)")
+	f.IntSliceVar(&o.Txns, "txns", nil, "transactions counted (default 4000)")
 	f.IntSliceVar(&o.Seeds, "seed", nil, "seed of the workload (default 1)")
 	f.StringVar(&o.Disk, "disk", "real", "real (a file with direct I/O), paper (16 slow disks) or memory")
 	f.BoolVar(&lockCaching, "lock-caching", true, "let nodes keep leases between transactions")

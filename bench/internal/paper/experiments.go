@@ -80,10 +80,11 @@ var quickPoints = []point{
 	base.withNodes(16), base.withNodes(40),
 }
 
-// The page reads and writes that a run measures. The disks do 1,280 a second.
+// A run measures this many transactions, or page reads and writes if those
+// come first. The disks do 1,280 a second.
 const (
-	fullDiskBudget  = 8000
-	quickDiskBudget = 2000
+	fullBudget  = 8000
+	quickBudget = 2000
 )
 
 // Study is a set of runs of the paper's experiments.
@@ -116,12 +117,12 @@ func (s *Study) Runs() int { return len(s.points()) * len(s.Policies) }
 func (s *Study) settings(p point, policy string) trial.Settings {
 	t := trial.Default
 	t.Policy, t.Coherency, t.UpdateProb, t.Frames, t.Nodes, t.Seed = policy, p.coherency, p.updateProb, p.frames, p.nodes, s.Seed
-	t.Disk, t.LockCaching, t.DiskBudget = trial.PaperDisk, false, fullDiskBudget
+	t.Disk, t.LockCaching, t.Txns, t.DiskBudget = trial.PaperDisk, false, fullBudget, fullBudget
 	if p.lowLocality {
 		t.Locality, t.HotProb = 0.3, 0.2
 	}
 	if s.Quick {
-		t.Warmup, t.Txns, t.DiskBudget = min(t.Pages, t.Nodes*t.Frames)*3/2, t.Txns/4, quickDiskBudget
+		t.Warmup, t.Txns, t.DiskBudget = min(t.Pages, t.Nodes*t.Frames)*3/2, quickBudget, quickBudget
 	}
 	return t
 }

@@ -67,7 +67,7 @@ type Settings struct {
 var Default = Settings{
 	Policy: "lru", Coherency: "ro-aries", Workload: string(workload.Affinity),
 	Nodes: 8, Frames: 512, Pages: 8192, Locality: 0.8, HotProb: 0.8, UpdateProb: 0.3,
-	Clients: 400, Warmup: UntilSettled, Txns: 8000, Seed: 1, Disk: RealDisk, LockCaching: true,
+	Clients: 400, Warmup: UntilSettled, Txns: 4000, Seed: 1, Disk: RealDisk, LockCaching: true,
 }
 
 // PaperPolicies are the five that the paper compares.
