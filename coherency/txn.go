@@ -227,7 +227,9 @@ func (t *Txn) noteAccess(e *entry, a Access) {
 	switch {
 	case a.Use == Streaming && source != wire.NoSource:
 		t.c.pool.Tell(e.frame, replacement.Policy.Demote)
-	case a.Use == Counted && source == wire.FromPeer: // every node needs its own copy of the bookkeeping
+	case a.Use == Uncounted && source != wire.NoSource && a.Mode == lock.Read: // every node needs its own copy of the bookkeeping
+		t.c.pool.Tell(e.frame, replacement.Policy.Spare)
+	case a.Use == Counted && source == wire.FromPeer:
 		e.journey.ForUpdate = e.journey.ForUpdate || e.marked // one copy can serve a reader and a writer
 		t.c.pool.Tell(e.frame, func(p replacement.Policy, f replacement.Frame) { p.Received(f, e.journey) })
 	}

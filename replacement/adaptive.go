@@ -173,6 +173,9 @@ func (a *adaptive) Demote(f Frame) {
 	}
 }
 
+// Spare does nothing: a page that is used often earns its place.
+func (*adaptive) Spare(Frame) {}
+
 func (a *adaptive) Outdate(f Frame) { a.recast(f, stale) }
 
 func (a *adaptive) Custody(f Frame) Custody {

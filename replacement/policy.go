@@ -81,6 +81,9 @@ type Policy interface {
 	Received(f Frame, t Transfer)
 	// Demote marks a page that is unlikely to be used again, as in a scan.
 	Demote(f Frame)
+	// Spare marks a page of bookkeeping, such as the root of a tree. It ages with
+	// the pages that the policy favours, although it is clean and not local.
+	Spare(f Frame)
 	// Outdate records that a newer version of the page exists elsewhere.
 	Outdate(f Frame)
 	// Custody reports on the copy in f. A victim with custody is worth offering

@@ -63,6 +63,8 @@ func (r *recency) Demote(f Frame) {
 	}
 }
 
+func (r *recency) Spare(f Frame) { r.expendable.remove(f) }
+
 func (r *recency) SetDirty(f Frame, dirty bool) {
 	switch {
 	case r.spare != spareDirty || !r.all.has(f):

@@ -125,6 +125,19 @@ func TestPageCleanedAmongManyDirtyOnesGoesFirst(t *testing.T) {
 	}
 }
 
+func TestSparedPageAgesWithTheFavouredOnes(t *testing.T) {
+	for _, name := range []string{"dpl", "lpl"} {
+		policy := mustNew(t, name, 3)
+		policy.Admit(0, Page{Dirty: true, Local: true})
+		policy.Admit(1, Page{})
+		policy.Admit(2, Page{})
+		policy.Spare(1)
+		if got := slices.Collect(policy.Victims); !slices.Equal(got, []Frame{2, 0, 1}) {
+			t.Errorf("%s: victims are %v", name, got)
+		}
+	}
+}
+
 func TestUnknownPolicyListsTheChoices(t *testing.T) {
 	if _, err := New("mru", 8); err == nil || !strings.Contains(err.Error(), "1-dpl") {
 		t.Fatalf("got %v", err)
