@@ -8,6 +8,12 @@ import (
 
 // supply sets a page on its way to a member that lacks the newest version.
 func (l *Leader) supply(p *pageState, to int, want wire.Want, forUpdate, notDisk bool) wire.Supply {
+	s := l.dispatch(p, to, want, forUpdate, notDisk)
+	l.noteCopy(p, to, true)
+	return s
+}
+
+func (l *Leader) dispatch(p *pageState, to int, want wire.Want, forUpdate, notDisk bool) wire.Supply {
 	s := wire.Supply{Page: p.id, Version: p.version, Place: l.dir.Place(p.id)}
 	if !want.Satisfied(p.version) {
 		s.Source = wire.FromDisk
@@ -16,7 +22,6 @@ func (l *Leader) supply(p *pageState, to int, want wire.Want, forUpdate, notDisk
 			l.send(from, &wire.Ship{Page: p.id, Version: p.version, To: to, Local: want.Local, ForUpdate: forUpdate})
 		}
 	}
-	l.noteCopy(p, to, true)
 	return s
 }
 
@@ -48,7 +53,12 @@ func (l *Leader) fetch(slot int, m *wire.Fetch) {
 func (l *Leader) miss(slot int, m *wire.Miss) {
 	p := l.page(m.Page)
 	if l.noteCopy(p, slot, false); l.open(p) && l.dir.In(wire.Live).Has(m.To) {
-		supply := l.supply(p, m.To, wire.Want{Local: m.Local}, m.ForUpdate, false)
+		// Members that all wait for the page would be sent to each other for ever
+		// if a retry listed them again. One that was struck off says when it has a copy.
+		supply := l.dispatch(p, m.To, wire.Want{Local: m.Local}, m.ForUpdate, false)
+		if supply.Source == wire.FromDisk {
+			l.noteCopy(p, m.To, true)
+		}
 		l.send(m.To, &supply)
 	}
 	l.advance(p)
