@@ -91,7 +91,7 @@ func (d *driver) generate(ctx context.Context, count int, bar *progress.Bar) (Re
 const (
 	settledShare  = 0.05
 	settledAmount = 0.01 // for each transaction
-	minRound      = 2000
+	minRound      = 1500
 	// The warm-up is cut off after this many transactions for each page in reach of the pools.
 	mostWarmupPerPage = 16
 )
@@ -110,7 +110,7 @@ func (d *driver) warmUp(ctx context.Context) (last Result, err error) {
 		return d.generate(ctx, d.Warmup-d.stream.Drawn(), bar)
 	}
 	reach := min(d.Pages, 2*d.Nodes*d.Frames)
-	last, err = d.generate(ctx, max(reach/2, minRound), bar)
+	last, err = d.generate(ctx, max(reach*3/8, minRound), bar)
 	for settled := false; err == nil && !settled && d.stream.Drawn() < mostWarmupPerPage*reach; {
 		var round Result
 		round, err = d.generate(ctx, max(d.stream.Drawn()/3, minRound), bar)
