@@ -12,7 +12,7 @@ import (
 	"github.com/tarn-db/tarn/internal/wire"
 )
 
-const members = 4
+const members = 16
 
 // court plays the members of one reign, message by message.
 type court struct {
