@@ -19,6 +19,9 @@ import (
 // maxSpares bounds each of a shard's lists of things kept for reuse.
 const maxSpares = 16
 
+// maxSpareQueue bounds the locks that a queue kept for reuse has room for.
+const maxSpareQueue = 64
+
 type tenure uint8
 
 const (
@@ -42,6 +45,7 @@ type entry struct {
 	marked   bool        // the policy counts it as dirty
 	listed   bool        // the leader may have it on the copy list
 	ghost    bool        // it is in its shard's list of ghosts
+	streamed bool        // its last access is unlikely to be repeated, so it leaves no ghost
 	passed   bool        // its last copy went to a peer, and none has come since
 	outbound bool        // it is frozen for a peer, and may wait for Raft outside its frame
 	arrival  wire.Source // how image came, until an access has counted that

@@ -126,7 +126,7 @@ func (c *Cache) retire(e *entry) {
 		return
 	}
 	s := c.shardOf(e.id)
-	if e.vacant() && (e.lease != lock.Write || c.leaving.Load()) {
+	if e.vacant() && (e.lease != lock.Write || e.streamed || c.leaving.Load()) {
 		c.forget(s, e)
 	}
 	s.deactivate(e)

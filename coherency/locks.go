@@ -137,7 +137,7 @@ func (c *Cache) unlock(e *entry, u wire.Unlock) {
 		}
 	}
 	if len(e.locks) == 0 {
-		if len(s.spareQueues) < maxSpares {
+		if len(s.spareQueues) < maxSpares && cap(e.locks) <= maxSpareQueue {
 			s.spareQueues = append(s.spareQueues, e.locks)
 		}
 		e.locks = nil

@@ -149,6 +149,7 @@ func (t *Txn) ask(s *shard, a Access) (e *entry, held bool, err error) {
 		return nil, false, fmt.Errorf("%w: a transaction can lock at most %d pages", errs.ErrTooLarge, maxLockedPages)
 	}
 	e = s.entry(a.Page)
+	e.streamed = a.Use == Streaming
 	held, first := t.c.enqueue(s, e, a.lock(t.id))
 	if first {
 		t.pages = append(t.pages, e)

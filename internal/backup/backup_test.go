@@ -6,12 +6,15 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -33,7 +36,7 @@ const accounts = 500 // each on a page of its own
 
 // transfer moves money from a record into a new row, so that the rows always
 // hold what the records lack, and leaves are split and pages taken meanwhile.
-func transfer(files *record.Directory) func(*table.Tx) error {
+func transfer(files *record.Directory, accounts uint64) func(*table.Tx) error {
 	from, amount, key := rand.Uint64N(accounts), rand.Uint64N(100), le.AppendUint64(nil, rand.Uint64())
 	return func(tx *table.Tx) error {
 		f, err := files.Open(tx, "accounts")
@@ -82,7 +85,7 @@ func TestBackupDuringTransfersRestoresWithTheRightTotal(t *testing.T) {
 	for w := range 6 {
 		writers.Go(func() (err error) {
 			for ; !stop.Load() && err == nil; transfers.Add(1) {
-				err = c.Run(w%3)(t.Context(), true, transfer(c.Records(w%3)))
+				err = c.Run(w%3)(t.Context(), true, transfer(c.Records(w%3), accounts))
 			}
 			return err
 		})
@@ -102,7 +105,7 @@ func TestBackupDuringTransfersRestoresWithTheRightTotal(t *testing.T) {
 	hosts, err := host.StartAll(clustertest.Context(t), []host.Config{{Volume: restored, Dir: filepath.Join(dir, "node")}})
 	must(t, err)
 	defer hosts[0].Kill()
-	must(t, hosts[0].Run(t.Context(), true, transfer(hosts[0].Records())))
+	must(t, hosts[0].Run(t.Context(), true, transfer(hosts[0].Records(), accounts)))
 	if total, deposits := audit(t, hosts[0]); total != 0 || deposits <= before {
 		t.Errorf("the total is off by %d, with %d deposits of the %d made before the backup", int64(total), deposits-1, before)
 	}
@@ -184,4 +187,40 @@ func TestStalledBackupHoldsUpNoWriterAndNoLaterBackup(t *testing.T) {
 		t.Errorf("the stalled backup ended with %v", err)
 	}
 	must(t, backup.Write(t.Context(), new(bytes.Buffer), c.Run(0), c.Geometry))
+}
+
+// BenchmarkBackup copies 100 MiB under transfers from three nodes, and reports the longest that one took.
+func BenchmarkBackup(b *testing.B) {
+	const pages = 25_600
+	c := storetest.Start(b, storetest.Options{Nodes: 3, Pages: 4 * pages, Frames: 4096})
+	must(b, c.Records(0).Create(b.Context(), c.Run(0), "accounts", record.Shape{Size: 8, Count: pages, PerPage: 1}))
+	longestTransfer := func(during func()) (milliseconds float64) {
+		var stop atomic.Bool
+		var writers errgroup.Group
+		longest := make([]time.Duration, 6)
+		for w := range longest {
+			writers.Go(func() (err error) {
+				for !stop.Load() && err == nil {
+					began := time.Now()
+					err = c.Run(w%3)(b.Context(), true, transfer(c.Records(w%3), pages))
+					longest[w] = max(longest[w], time.Since(began))
+				}
+				return err
+			})
+		}
+		during()
+		stop.Store(true)
+		must(b, writers.Wait())
+		return slices.Max(longest).Seconds() * 1000
+	}
+	idle := func() { time.Sleep(2 * time.Second) }
+	longestTransfer(idle) // to warm up
+	without := longestTransfer(idle)
+	with := longestTransfer(func() {
+		for b.Loop() {
+			must(b, backup.Write(b.Context(), io.Discard, c.Run(1), c.Geometry))
+		}
+	})
+	b.ReportMetric(without, "longest-ms-without")
+	b.ReportMetric(with, "longest-ms-with")
 }
