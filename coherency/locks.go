@@ -40,8 +40,23 @@ func (c *Cache) enqueue(s *shard, e *entry, l lock.Lock) (held, first bool) {
 		r.Granted, r.Note.standing = true, refused // so that it is never passed on
 	case i == 0 || e.locks.Grantable(i):
 		c.passLocally(s, e, r)
+		if present && e.locks.Waiting(l.Txn) {
+			c.passWaiters(s, e)
+		}
 	}
 	return e.locks[i].Note.standing >= leased, !present
+}
+
+// passWaiters passes every request that nothing blocks. A grant can free an
+// earlier request of the same transaction, since a holder passes waiters.
+func (c *Cache) passWaiters(s *shard, e *entry) {
+	for i := 0; i < len(e.locks); i++ {
+		if r := &e.locks[i]; !r.Granted && e.locks.Grantable(i) {
+			if c.passLocally(s, e, r); e.locks[:i].Waiting(r.Txn) {
+				i = -1
+			}
+		}
+	}
 }
 
 func (c *Cache) passLocally(s *shard, e *entry, r *lock.Request[lockNote]) {
@@ -131,10 +146,8 @@ func (c *Cache) unlock(e *entry, u wire.Unlock) {
 		message := u
 		c.link.Send(&message)
 	}
-	for i := 0; waiters && i < len(e.locks); i++ {
-		if !e.locks[i].Granted && e.locks.Grantable(i) {
-			c.passLocally(s, e, &e.locks[i])
-		}
+	if waiters {
+		c.passWaiters(s, e)
 	}
 	if len(e.locks) == 0 {
 		if len(s.spareQueues) < maxSpares && cap(e.locks) <= maxSpareQueue {

@@ -119,6 +119,11 @@ func (q Queue[Note]) Grantable(i int) bool {
 	return free
 }
 
+// Waiting reports whether t has a request that is not granted.
+func (q Queue[Note]) Waiting(t Txn) bool {
+	return slices.ContainsFunc(q, func(r Request[Note]) bool { return r.Txn == t && !r.Granted })
+}
+
 // WaitsFor appends the blockers of all of t's waiting requests.
 func (q Queue[Note]) WaitsFor(t Txn, blockers []Txn) []Txn {
 	for i := range q {

@@ -127,20 +127,21 @@ func TestServer(t *testing.T) {
 		limits server.Limits
 		run    func(port)
 	}{
-		"bad requests": {run: badRequests},
-		"interactive":  {run: interactive},
-		"multiplex":    {run: multiplexMisuse},
-		"receipts":     {run: receipts},
-		"trouble":      {run: trouble},
-		"shutdown":     {run: shutdown},
-		"connections":  {server.Limits{Connections: 1}, tooManyConnections},
-		"calls":        {server.Limits{Calls: 2}, pushBack},
-		"transactions": {server.Limits{Transactions: 2}, pushBack},
-		"memory":       {server.Limits{Memory: 25_000}, pushBack},
-		"retries":      {server.Limits{Transactions: 2}, clientBacksOff},
-		"size":         {server.Limits{TransactionSize: 15_000}, transactionTooLarge},
-		"idle":         {server.Limits{Idle: 500 * time.Millisecond}, idle},
-		"not reading":  {server.Limits{Memory: 32 << 20}, clientDoesNotRead},
+		"bad requests":  {run: badRequests},
+		"interactive":   {run: interactive},
+		"two on a page": {run: twoRowsOfAContendedPage},
+		"multiplex":     {run: multiplexMisuse},
+		"receipts":      {run: receipts},
+		"trouble":       {run: trouble},
+		"shutdown":      {run: shutdown},
+		"connections":   {server.Limits{Connections: 1}, tooManyConnections},
+		"calls":         {server.Limits{Calls: 2}, pushBack},
+		"transactions":  {server.Limits{Transactions: 2}, pushBack},
+		"memory":        {server.Limits{Memory: 25_000}, pushBack},
+		"retries":       {server.Limits{Transactions: 2}, clientBacksOff},
+		"size":          {server.Limits{TransactionSize: 15_000}, transactionTooLarge},
+		"idle":          {server.Limits{Idle: 500 * time.Millisecond}, idle},
+		"not reading":   {server.Limits{Memory: 32 << 20}, clientDoesNotRead},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -193,6 +194,20 @@ func interactive(p port) {
 	if must(p, err); len(page.Rows) != 2 || len(page.Rows[0].Value) != 1 || len(page.Rows[1].Value) != 1 || !page.More {
 		p.Errorf("afterwards: %v", page)
 	}
+}
+
+// Once a request holds one row of a page, it passes those who wait for another.
+// If it did not, it would wait for nobody, and no deadlock through it could be found.
+func twoRowsOfAContendedPage(p port) {
+	reader := p.begin(p.op(pb.Op_GET, "a", 0))
+	writer, err := p.tables.Transact(p.ctx)
+	must(p, err)
+	must(p, writer.Send(&pb.Request{Ops: []*pb.Op{p.op(pb.Op_PUT, "a", 1)}, End: pb.Request_END_COMMIT}))
+	time.Sleep(100 * time.Millisecond) // the case is weaker, not wrong, if the writer has yet to queue
+	must(p, p.execute(p.op(pb.Op_GET, "a", 0), p.op(pb.Op_GET, "b", 0)))
+	must(p, step(reader, commit))
+	_, err = writer.Recv()
+	must(p, err)
 }
 
 func multiplexMisuse(p port) {

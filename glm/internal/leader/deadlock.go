@@ -89,7 +89,7 @@ func (l *Leader) watchWaiters() {
 	var queued []lock.Txn
 	for _, t := range slices.Sorted(maps.Keys(l.waiting)) {
 		w := l.waiting[t]
-		w.pages = slices.DeleteFunc(w.pages, func(id page.ID) bool { return l.pages[id] == nil || !l.pages[id].keepsWaiting(t) })
+		w.pages = slices.DeleteFunc(w.pages, func(id page.ID) bool { return l.pages[id] == nil || !l.pages[id].locks.Waiting(t) })
 		if w.doomed = false; l.ticks > w.localUntil {
 			w.local = nil
 		}

@@ -14,7 +14,7 @@ func (l *Leader) lock(slot int, m *wire.Lock) {
 	p := l.page(m.Page)
 	p.locks = append(p.locks, lock.Request[ask]{Lock: lock.Lock(m.Held), Note: ask{m.Serial, m.Want}})
 	l.advance(p)
-	if p.keepsWaiting(m.Txn) {
+	if p.locks.Waiting(m.Txn) {
 		l.beginWait(m.Txn, p)
 	}
 }
@@ -57,9 +57,13 @@ func (l *Leader) grantLocks(p *pageState) {
 		return
 	}
 	for i := 0; i < len(p.locks); i++ {
-		if !p.locks[i].Granted && l.decide(p, i) {
+		switch r := &p.locks[i]; {
+		case r.Granted:
+		case l.decide(p, i):
 			p.locks = slices.Delete(p.locks, i, i+1)
 			i--
+		case r.Granted && p.locks[:i].Waiting(r.Txn):
+			i = -1 // as a holder, it may now pass the waiters ahead of its earlier request
 		}
 	}
 }
@@ -155,8 +159,4 @@ func (l *Leader) leaseFor(p *pageState, slot int, mode lock.Mode) lock.Mode {
 		return lock.Write // nobody else shows any interest, so save the upgrade
 	}
 	return mode
-}
-
-func (p *pageState) keepsWaiting(t lock.Txn) bool {
-	return slices.ContainsFunc(p.locks, func(r lock.Request[ask]) bool { return r.Txn == t && !r.Granted })
 }
