@@ -59,7 +59,7 @@ type site struct {
 func (w workload) sites() (keys []siteKey) {
 	for _, name := range w.systems {
 		if keys = append(keys, siteKey{name, w.data}); w.data.tenfold {
-			keys = append(keys, siteKey{name: name})
+			keys = append(keys, siteKey{name, dataset{apart: w.data.apart}})
 		}
 	}
 	return keys

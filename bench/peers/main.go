@@ -92,7 +92,7 @@ func parse(args []string, help io.Writer) (o options, err error) {
 	flags.IntVar(&o.rows, "rows", 1_638_400, "rows of the paper's workload")
 	flags.IntVar(&o.records, "records", 100_000, "records of YCSB")
 	flags.IntVar(&o.clients, "clients", 64, "operations in flight")
-	flags.IntVar(&o.connections, "postgres-connections", 16, "connections that PostgreSQL's clients share")
+	flags.IntVar(&o.connections, "postgres-connections", 4, "connections that PostgreSQL's clients share")
 	flags.StringVar(&o.profileDir, "profile", "", "write CPU profiles of Tarn to `DIR`, from one more run that is not timed")
 	flags.BoolVar(&o.json, "json", false, "print one object a line")
 	if err := flags.Parse(args); err != nil {

@@ -28,10 +28,10 @@ type workload struct {
 // dataset says how a system is loaded. Workloads with equal datasets share the running system.
 type dataset struct {
 	ycsb    bool
-	tenfold bool // ten times the rows and the cache; each system runs beside itself at the usual size
-	scarce  bool // the cache holds a tenth of the data
-	apart   bool // not shared with workloads whose transactions cross regions
-	workers int  // nodes besides a leader that runs no transactions
+	tenfold bool   // ten times the rows and the cache; each system runs beside itself at the usual size
+	scarce  bool   // the cache holds a tenth of the data
+	apart   string // keeps the system from workloads that would leave its pages on other nodes
+	workers int    // nodes besides a leader that runs no transactions
 }
 
 const (
@@ -68,10 +68,10 @@ var workloads = func() (all []workload) {
 	pair("-1-client", "variations", "one client", high, alone)
 	pair("-low", "variations", "low locality", paper.Spec{Locality: 0.3, HotProb: 0.2}, others)
 	pair("-10x", targetGroup, "ten times the data and pool", high, workload{
-		data: dataset{tenfold: true}, systems: []string{tarn}, optional: []string{embedded, system.Embedded3},
+		data: dataset{tenfold: true, apart: "10x"}, systems: []string{tarn}, optional: []string{embedded, system.Embedded3},
 	})
 	pair("-local", targetGroup, "no access leaves its region", paper.Spec{Locality: 1, HotProb: 0.8}, workload{
-		data: dataset{apart: true}, systems: []string{system.Embedded3, embedded}, optional: []string{tarn},
+		data: dataset{apart: "local"}, systems: []string{system.Embedded3, embedded}, optional: []string{tarn},
 	})
 	all = append(all, workload{
 		name: "peer-read", group: targetGroup, about: "one client reads pages from another node's memory",

@@ -18,8 +18,9 @@ import (
 
 const (
 	// pebbleRowSize is what a counter takes of an uncompressed table.
-	pebbleRowSize = 20
-	rowLocks      = 1 << 16
+	pebbleRowSize  = 20
+	rowLocks       = 1 << 16
+	pebbleMemTable = 16 * size.MiB
 )
 
 // pebbleDB is Pebble with synced batches. Pebble has no transactions. Reads are
@@ -59,8 +60,6 @@ func (p *pebbleDB) start(ctx context.Context, c Config) (err error) {
 	}
 	return p.db.Compact(ctx, []byte{0}, []byte{0xff}, true)
 }
-
-const pebbleMemTable = 16 * size.MiB
 
 func (p *pebbleDB) Transact(_ context.Context, t workload.Txn) error {
 	held := make([]uint64, 0, 16)
