@@ -26,8 +26,8 @@ type entrant struct {
 	clients []load.Op
 	system  system.System // nil for a raw baseline
 
-	runs  []load.Run
-	usage system.Usage // of all the runs
+	runs []load.Run
+	work system.Counts // of all the runs
 }
 
 // compare runs a workload on its systems in turn, round after round, so that
@@ -77,7 +77,8 @@ func (l *lab) compare(ctx context.Context, w workload) ([]result, error) {
 
 func (l *lab) time(ctx context.Context, w workload, e *entrant) error {
 	runtime.GC() // of what the last system left
-	if err := e.meter(ctx, -1); err != nil {
+	before, err := e.usage(ctx)
+	if err != nil {
 		return err
 	}
 	run, err := load.Drive(ctx, e.clients, duration(l.seconds*leadInShare), duration(l.seconds))
@@ -86,18 +87,18 @@ func (l *lab) time(ctx context.Context, w workload, e *entrant) error {
 	}
 	e.runs = append(e.runs, run)
 	l.say("%s on %s: %.0f a second", w.name, e.name, run.PerSecond)
-	return e.meter(ctx, +1)
+	after, err := e.usage(ctx)
+	if err == nil {
+		e.work.Add(before, after)
+	}
+	return err
 }
 
-// meter adds the system's counts to the entrant's, or takes them away.
-func (e *entrant) meter(ctx context.Context, sign float64) error {
-	metered, ok := e.system.(system.Metered)
-	if !ok {
-		return nil
+func (e *entrant) usage(ctx context.Context) (system.Usage, error) {
+	if metered, ok := e.system.(system.Metered); ok {
+		return metered.Usage(ctx)
 	}
-	usage, err := metered.Usage(ctx)
-	e.usage.Add(usage, sign)
-	return err
+	return system.Usage{}, nil
 }
 
 // profile writes CPU profiles of this process and of the nodes, if the entrant is a form of Tarn.

@@ -110,7 +110,7 @@ func (e *entrant) cost() *cost {
 		ops, cpu = ops+run.Ops, cpu+run.CPU
 	}
 	txns := float64(cmp.Or(ops, 1))
-	each := func(c system.Count) float64 { return e.usage.Counts[c] / txns }
+	each := func(c system.Count) float64 { return e.work[c] / txns }
 	return &cost{
 		OwnCPU: 1e6 * cpu.Seconds() / txns, NodeCPU: 1e6 * each(system.NodeCPU), LeaderCPU: 1e6 * each(system.LeaderCPU),
 		Messages: each(system.Messages), LeaderMessages: each(system.LeaderMessages),

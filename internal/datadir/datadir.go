@@ -86,9 +86,6 @@ func (d *Dir) load(volume uuid.UUID) error {
 	return nil
 }
 
-// Close unlocks the directory.
-func (d *Dir) Close() error { return d.lock.Close() }
-
 // State returns what is remembered now.
 func (d *Dir) State() State {
 	d.mu.Lock()

@@ -64,3 +64,9 @@ func bindingOf(lock *os.File) (string, error) {
 	}
 	return fmt.Sprintf("%x", sha256.Sum256(name)), nil
 }
+
+// Close unlocks the directory, even if a child that has yet to exec shares the descriptor.
+func (d *Dir) Close() error {
+	_ = unix.Flock(int(d.lock.Fd()), unix.LOCK_UN)
+	return d.lock.Close()
+}

@@ -19,6 +19,7 @@ type File struct {
 	file          *os.File
 	block         bool
 	reads, writes gate
+	inUseBytes    int64 // the length of the lock that says so; zero is the whole file
 }
 
 type gate chan struct{}
@@ -37,7 +38,8 @@ func openShared(path string, flags int) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := f.lock(unix.F_RDLCK, 0, 1); err != nil {
+	f.inUseBytes = 1
+	if err := f.lock(unix.F_RDLCK, 0, f.inUseBytes); err != nil {
 		f.Close()
 		return nil, err
 	}
@@ -59,7 +61,7 @@ func open(path string, flags int) (*File, error) {
 	case err != nil:
 		return nil, err
 	}
-	return &File{file, block, make(gate, maxInFlight), make(gate, maxInFlight)}, nil
+	return &File{file: file, block: block, reads: make(gate, maxInFlight), writes: make(gate, maxInFlight)}, nil
 }
 
 // IsBlock tells a block device from a regular file.
@@ -91,7 +93,12 @@ func (f *File) Sync() error { return f.control("sync", unix.Fdatasync) }
 func (f *File) Size() (int64, error) { return f.file.Seek(0, io.SeekEnd) }
 
 // Close gives up the file's locks, once no I/O is in flight.
-func (f *File) Close() error { return f.file.Close() }
+func (f *File) Close() error {
+	// A forked child shares the descriptor until it execs, and would keep the volume
+	// in use that long. A lock from Hold is left to last as long as the I/O.
+	_ = f.lock(unix.F_UNLCK, 0, f.inUseBytes)
+	return f.file.Close()
+}
 
 // control runs a system call on the descriptor, which stays open meanwhile.
 func (f *File) control(op string, call func(fd int) error) error {

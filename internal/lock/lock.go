@@ -94,18 +94,23 @@ func (q Queue[Note]) Find(l Lock) (index int, present bool) {
 // holds a lock here passes the waiters, since they may be waiting for it.
 func (q Queue[Note]) Blockers(i int, yield func(Txn) bool) {
 	asked := q[i].Lock
+	looked, passes := false, false // one search at most, since a bulk load makes long queues
 	for j := 0; j < len(q) && asked.When != Later; j++ {
-		if r := &q[j]; r.conflicts(asked) && q.inTheWay(j, i) && !yield(r.Txn) {
+		r := &q[j]
+		if !r.conflicts(asked) {
+			continue
+		}
+		inTheWay := r.Granted
+		if r.When == Later {
+			inTheWay = q.behindIntent(i, j)
+		} else if !r.Granted && j < i {
+			passes, looked = passes || !looked && q.holdsAny(asked.Txn), true
+			inTheWay = !passes
+		}
+		if inTheWay && !yield(r.Txn) {
 			return
 		}
 	}
-}
-
-func (q Queue[Note]) inTheWay(j, i int) bool {
-	if q[j].When == Later {
-		return q.behindIntent(i, j)
-	}
-	return q[j].Granted || j < i && !q.holdsAny(q[i].Txn)
 }
 
 func (q Queue[Note]) holdsAny(t Txn) bool {
@@ -124,11 +129,22 @@ func (q Queue[Note]) Waiting(t Txn) bool {
 	return slices.ContainsFunc(q, func(r Request[Note]) bool { return r.Txn == t && !r.Granted })
 }
 
-// WaitsFor appends the blockers of all of t's waiting requests.
+// AddBlockers appends those of request i's blockers that the list lacks.
+func (q Queue[Note]) AddBlockers(i int, blockers []Txn) []Txn {
+	q.Blockers(i, func(b Txn) bool {
+		if !slices.Contains(blockers, b) {
+			blockers = append(blockers, b)
+		}
+		return true
+	})
+	return blockers
+}
+
+// WaitsFor does that for all of t's waiting requests.
 func (q Queue[Note]) WaitsFor(t Txn, blockers []Txn) []Txn {
 	for i := range q {
 		if q[i].Txn == t && !q[i].Granted {
-			q.Blockers(i, func(b Txn) bool { blockers = append(blockers, b); return true })
+			blockers = q.AddBlockers(i, blockers)
 		}
 	}
 	return blockers

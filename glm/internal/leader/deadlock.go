@@ -20,6 +20,7 @@ const (
 // Stale edges can abort a transaction needlessly, but cannot hide a deadlock.
 type waiter struct {
 	pages      []page.ID
+	searched   []lock.Txn // blockers that have started a search during this tick
 	local      []lock.Txn
 	localUntil int // a tick
 	since      int
@@ -36,10 +37,18 @@ func (l *Leader) waiter(t lock.Txn) *waiter {
 	return w
 }
 
+// beginWait follows a request that has joined the end of a queue. A bulk load
+// sends thousands, so only one with a new blocker starts a search.
 func (l *Leader) beginWait(t lock.Txn, p *pageState) {
 	w := l.waiter(t)
-	w.pages = append(w.pages, p.id)
-	if len(p.locks.WaitsFor(t, nil)) > 0 {
+	if !slices.Contains(w.pages, p.id) {
+		w.pages = append(w.pages, p.id)
+	}
+	last, known := len(p.locks)-1, len(w.searched)
+	if r := &p.locks[last]; r.Txn == t && !r.Granted {
+		w.searched = p.locks.AddBlockers(last, w.searched)
+	}
+	if len(w.searched) > known {
 		l.breakDeadlocks(t)
 	}
 }
@@ -51,11 +60,28 @@ func (l *Leader) waitsLocally(m *wire.Waits) {
 	}
 }
 
-func (l *Leader) waitsFor(t lock.Txn) []lock.Txn {
-	w := l.waiting[t]
-	if w == nil || w.doomed {
-		return nil
+// breakDeadlocks aborts a victim of each cycle through those transactions.
+func (l *Leader) breakDeadlocks(through ...lock.Txn) {
+	edges := map[lock.Txn][]lock.Txn{}
+	waitsFor := func(t lock.Txn) []lock.Txn {
+		w := l.waiting[t]
+		if w == nil || w.doomed {
+			return nil
+		}
+		if _, known := edges[t]; !known {
+			edges[t] = l.blockersOf(t, w)
+		}
+		return edges[t]
 	}
+	for _, t := range through {
+		for victim, found := lock.Victim(t, waitsFor); found; victim, found = lock.Victim(t, waitsFor) {
+			l.waiting[victim].doomed, l.waiting[victim].searched = true, nil
+			l.send(victim.Slot(), &wire.Abort{Txn: victim})
+		}
+	}
+}
+
+func (l *Leader) blockersOf(t lock.Txn, w *waiter) []lock.Txn {
 	blockers := slices.Clip(w.local)
 	for _, id := range w.pages {
 		if p := l.pages[id]; p != nil {
@@ -65,23 +91,14 @@ func (l *Leader) waitsFor(t lock.Txn) []lock.Txn {
 	return blockers
 }
 
-func (l *Leader) breakDeadlocks(through lock.Txn) {
-	for {
-		victim, found := lock.Victim(through, l.waitsFor)
-		if !found {
-			return
-		}
-		l.waiting[victim].doomed = true
-		l.send(victim.Slot(), &wire.Abort{Txn: victim})
-	}
-}
-
 func (l *Leader) breakDeadlocksAt(p *pageState) {
+	var waiters []lock.Txn
 	for i := range p.locks {
-		if !p.locks[i].Granted {
-			l.breakDeadlocks(p.locks[i].Txn)
+		if r := &p.locks[i]; !r.Granted && !slices.Contains(waiters, r.Txn) {
+			waiters = append(waiters, r.Txn)
 		}
 	}
+	l.breakDeadlocks(waiters...)
 }
 
 // watchWaiters forgets waits that have ended, and looks again at those that have not.
@@ -90,7 +107,7 @@ func (l *Leader) watchWaiters() {
 	for _, t := range slices.Sorted(maps.Keys(l.waiting)) {
 		w := l.waiting[t]
 		w.pages = slices.DeleteFunc(w.pages, func(id page.ID) bool { return l.pages[id] == nil || !l.pages[id].locks.Waiting(t) })
-		if w.doomed = false; l.ticks > w.localUntil {
+		if w.doomed, w.searched = false, nil; l.ticks > w.localUntil {
 			w.local = nil
 		}
 		if len(w.pages) > 0 {
@@ -99,8 +116,8 @@ func (l *Leader) watchWaiters() {
 			delete(l.waiting, t)
 		}
 	}
+	l.breakDeadlocks(queued...)
 	for _, t := range queued {
-		l.breakDeadlocks(t)
 		if w := l.waiting[t]; (l.ticks-w.since)%queuedTicks == 2 {
 			if holder, found := l.holderBlocking(t, l.pages[w.pages[0]]); found {
 				l.send(t.Slot(), &wire.Queued{Txn: t, Holder: holder})

@@ -18,13 +18,16 @@ type Metered interface {
 	Usage(context.Context) (Usage, error)
 }
 
-// Usage is the work of all the nodes so far. The leader's is part of the whole.
+// Usage is the work of each node so far.
 type Usage struct {
-	Counts [counts]float64
+	nodes  []Counts
 	leader int
 }
 
-// Count indexes Usage.Counts.
+// Counts is the work of all nodes. The leader's is part of the whole.
+type Counts [counts]float64
+
+// Count indexes Counts.
 type Count int
 
 // The counts. CPU times are in seconds, and are known only for nodes that are processes.
@@ -46,45 +49,51 @@ var countOfMetric = map[string]Count{
 	"tarn_remote_hits_total": RemoteHits, "tarn_misses_total": Misses, "tarn_aborts_total": Aborts,
 }
 
-// scrapeAll sums the nodes' metrics, and the CPU time of their processes if they have any.
-func scrapeAll(ctx context.Context, addrs []string, processes []*process) (sum Usage, _ error) {
+// scrapeAll reads the nodes' metrics, and the CPU time of their processes if they have any.
+func scrapeAll(ctx context.Context, addrs []string, processes []*process) (u Usage, _ error) {
 	for i, addr := range addrs {
 		node, leads, err := scrape(ctx, addr)
 		if err == nil && processes != nil {
 			var used time.Duration
 			used, err = processes[i].cpuTime()
-			node.Counts[NodeCPU] = used.Seconds()
+			node[NodeCPU] = used.Seconds()
 		}
 		if err != nil {
-			return sum, err
+			return u, err
 		}
 		if leads {
-			sum.leader = i
-			node.Counts[LeaderCPU], node.Counts[LeaderMessages] = node.Counts[NodeCPU], node.Counts[Messages]
+			u.leader = i
 		}
-		sum.Add(node, 1)
+		u.nodes = append(u.nodes, node)
 	}
-	return sum, nil
+	return u, nil
 }
 
-// Add adds the other's counts, multiplied by factor.
-func (u *Usage) Add(other Usage, factor float64) {
-	for i, n := range other.Counts {
-		u.Counts[i] += factor * n
+// Add adds the work between two readings. The node that leads at the second counts as the leader.
+func (c *Counts) Add(before, after Usage) {
+	for i, node := range after.nodes {
+		for count := range node {
+			node[count] -= before.nodes[i][count]
+			c[count] += node[count]
+		}
+		if i == after.leader {
+			c[LeaderCPU] += node[NodeCPU]
+			c[LeaderMessages] += node[Messages]
+		}
 	}
 }
 
-func scrape(ctx context.Context, addr string) (u Usage, leads bool, _ error) {
+func scrape(ctx context.Context, addr string) (node Counts, leads bool, _ error) {
 	text, _, err := fetch(ctx, addr, "/metrics")
 	for line := range strings.Lines(string(text)) {
 		name, _, _ := strings.Cut(line, "{")
 		value, _ := strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndexByte(line, ' ')+1:]), 64)
 		if count, ok := countOfMetric[name]; ok {
-			u.Counts[count] = value
+			node[count] = value
 		}
 		leads = leads || name == "tarn_leader" && value == 1
 	}
-	return u, leads, err
+	return node, leads, err
 }
 
 // ProfileNodes writes a CPU profile of each node process of s, if it has any, to PREFIX-nN.pprof.
