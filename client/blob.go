@@ -193,7 +193,7 @@ func (u *upload) attempt(ctx context.Context, blobs tarnpb.BlobsClient) error {
 	for ended := false; open && !ended; {
 		n, err := u.source.Read(u.buffer)
 		u.taken += int64(n)
-		if ended = err == io.EOF; err != nil && !ended { //nolint:errorlint // an error that only wraps io.EOF is a failure
+		if ended = err == io.EOF; err != nil && !ended { // an error that only wraps io.EOF is a failure
 			return finalError{err}
 		}
 		open = stream.Send(&tarnpb.BlobPutRequest{Data: u.buffer[:n]}) == nil

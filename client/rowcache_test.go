@@ -88,7 +88,7 @@ func ownWrites(f fixture) {
 	f.expect("after Delete", f.cached(c, "k"), "")
 
 	value, err := c.GetCached(f.ctx, f.table, []byte("k"), 0)
-	f.expect("with no staleness allowed", fmt.Sprint(value, err), fmt.Sprint([]byte(nil), client.ErrNotFound))
+	f.expect("with no staleness allowed", fmt.Sprint(len(value), err), fmt.Sprint(0, client.ErrNotFound))
 	problems, err := testutil.CollectAndLint(metrics.NewCollector(c))
 	f.expect("problems with the metrics", fmt.Sprint(problems, err), "[] <nil>")
 	f.expect("series", testutil.CollectAndCount(metrics.NewCollector(c)), 8)

@@ -36,7 +36,10 @@ func summary(t *testing.T, content string) string {
 		return err.Error()
 	}
 	text := plan.Format
-	for r := range plan.Requests(io.Discard) {
+	for r, err := range plan.Requests(io.Discard) {
+		if err != nil {
+			return err.Error()
+		}
 		text += fmt.Sprintf(" %s:%d+%d%s", r.Volume, r.First, r.Pages, map[bool]string{false: "r", true: "w"}[r.Write])
 	}
 	return text
