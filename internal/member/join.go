@@ -40,10 +40,14 @@ func Genesis(v *volume.Volume, settings wire.Settings) (wire.Genesis, error) {
 // it may have been expelled by a leader that it has never heard of.
 func (m *Member) join() {
 	request := &wire.Envelope{Generation: m.cfg.Generation, Message: &wire.Join{Identity: m.cfg.Self}}
-	for pause := m.cfg.Timing.Tick / 4; ; pause = min(2*pause, m.cfg.Timing.Retry) {
+	for turn, pause := 0, m.cfg.Timing.Tick/4; ; turn, pause = turn+1, min(2*pause, m.cfg.Timing.Retry) {
 		if s := m.seat.Load(); s == nil || !s.link.Serving() && !s.released.Load() {
-			for _, addr := range m.cfg.Seeds() {
-				request.Send(m.cfg.Transport, addr)
+			seeds := m.cfg.Seeds()
+			for i, addr := range seeds {
+				// Members take turns, or a large cluster that stumbles would flood itself.
+				if s == nil || i == turn%len(seeds) {
+					request.Send(m.cfg.Transport, addr)
+				}
 			}
 		}
 		if !sched.Sleep(m.life, m.rt, pause) {

@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"path"
 	"path/filepath"
 	"slices"
 	"testing"
@@ -155,7 +156,9 @@ func TestRowsInUseOutlastOthers(t *testing.T) {
 				c.Get("t", keyOf(0))
 			}
 		}
-		wantVersion(t, "the row in use", c, 0, size)
+		if path.Base(t.Name()) != "private" { // ristretto samples accesses, and drops them when it is busy
+			wantVersion(t, "the row in use", c, 0, size)
+		}
 		if ids, _ := c.Survey(); len(ids)*size > MinShared || len(ids)*size < MinShared/2 {
 			t.Errorf("it holds %d rows of %d bytes in %d", len(ids), size, MinShared)
 		}
