@@ -146,7 +146,8 @@ func (e *embedded) run(ctx context.Context, route int, writes bool, fn func(*nod
 
 func (e *embedded) Transact(ctx context.Context, t workload.Txn) error {
 	return e.run(ctx, t.Node, t.Updates(), func(table *node.Table) (err error) {
-		key, value := make([]byte, 8), []byte(nil)
+		key := make([]byte, 8)
+		var value []byte
 		for i := 0; i < len(t.Accesses) && err == nil; i++ {
 			if encode(key, RowNumber(t.Accesses[i])); !t.Accesses[i].Update {
 				_, err = table.Get(key)
