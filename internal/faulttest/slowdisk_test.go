@@ -68,8 +68,10 @@ func TestFailure06NodeWithHungDiskIsExpelled(t *testing.T) {
 			})
 			data.expect(t, s.dial(well), "before")
 			for _, i := range []int{hung, well} {
-				status, _ := clustertest.Tarn(t, "status", "--addr", s.Nodes[i].ClientAddr(), "--timeout", "1m")
-				must(t, mentions(status, s.Nodes[hung].Name(), "expelled"))
+				await.Success(t, "the status says so", func() error { // its advice comes once the log is settled
+					status, _ := clustertest.Tarn(t, "status", "--addr", s.Nodes[i].ClientAddr(), "--timeout", "1m")
+					return mentions(status, s.Nodes[hung].Name(), "expelled")
+				})
 			}
 			resume()
 
