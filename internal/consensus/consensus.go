@@ -30,7 +30,7 @@ const (
 
 	snapshotInterval = 5 * time.Second
 	snapshotEntries  = 8192
-	trailingEntries  = 4096
+	trailingEntries  = 1024
 	batchEntries     = 512
 )
 
@@ -75,6 +75,7 @@ type Replica struct {
 	config  Config
 	machine Machine
 	store   *store
+	pace    pace
 	raft    *raft.Raft
 	applied atomic.Uint64
 	reigns  atomic.Bool
@@ -103,7 +104,7 @@ func (r *Replica) Start(machine Machine) (err error) {
 			}
 		}
 	}()
-	if r.store, err = openStore(r.config.Dir, r.fail); err != nil {
+	if r.store, err = openStore(r.config.Dir, r.fail, r.pace.wrote); err != nil {
 		return err
 	}
 	if err := r.startRaft(); err != nil {
@@ -111,6 +112,7 @@ func (r *Replica) Start(machine Machine) (err error) {
 	}
 	r.handleCalls()
 	r.tasks.Go(r.followLeadership)
+	r.tasks.Go(func() { r.repeat(r.ctx, "setting the election timeout", paceInterval, r.keepPace) })
 	return nil
 }
 
@@ -172,7 +174,7 @@ func (r *Replica) Close() {
 	}
 	r.tasks.Wait()
 	if r.store != nil {
-		r.store.Close()
+		r.store.close()
 	}
 }
 

@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"os"
 	"slices"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/google/uuid"
 
@@ -138,7 +140,25 @@ func TestLeaderWithHungDiskIsReplaced(t *testing.T) {
 	leader, release := c.settle(3, 0), make(chan struct{})
 	defer close(release)
 	go func() { _ = leader.store.write(func() error { <-release; return nil }) }()
-	await.True(t, "another leads", func() bool { return c.settle(3, 0) != leader })
+	await.True(t, "another leads", func() bool {
+		return slices.ContainsFunc(c.live(), func(r *Replica) bool { return r != leader && r.reigns.Load() && r.Append(t.Context(), nil) == nil })
+	})
+}
+
+func TestLeaderIsElectedOnDisksSlowerThanTheElectionTimeout(t *testing.T) {
+	c := startCluster(t, 3)
+	leader := c.settle(3, 0)
+	for _, r := range c.live() {
+		r.store.mu.Lock()
+		r.store.journal.sync = func(f *os.File) error {
+			time.Sleep(2 * silence)
+			return syncData(f)
+		}
+		r.store.mu.Unlock()
+	}
+	leader.Close()
+	c.expel(leader)
+	c.settle(2, 1)
 }
 
 func TestStateBehindWhatItReachedIsNotResumed(t *testing.T) {

@@ -1,17 +1,15 @@
 package consensus
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
-	"path/filepath"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
-	"go.etcd.io/bbolt"
-
-	"github.com/tarn-db/tarn/internal/device"
 )
 
 // hangLimit is how long a write of the log may take before the replica falls
@@ -19,29 +17,40 @@ import (
 // otherwise keep its place while nothing commits.
 const hangLimit = 4 * time.Second
 
-var errStoreFailed = errors.New("an earlier write of the Raft state failed")
+var (
+	errStoreFailed = errors.New("an earlier write of the Raft state failed")
+	errSilent      = errors.New("this replica's disk has hung or failed")
+)
 
-// store watches the writes to Raft's log and term.
+// store is Raft's log store and stable store on a journal, and watches the writes.
+//
+// For each vote Raft sets two terms and then the candidate. So that this takes one
+// flush, numbers are kept back until the replica next writes or speaks.
 type store struct {
-	*raftboltdb.BoltStore
-	fail   func(error)
-	failed atomic.Bool
-	hung   atomic.Int32 // writes that have run past hangLimit
+	fail    func(error)
+	wrote   func(took time.Duration)
+	failed  atomic.Bool
+	hung    atomic.Int32 // writes that have run past hangLimit
+	unsaved atomic.Bool  // pending is not empty
+
+	mu      sync.Mutex
+	journal *journal
+	pending map[string][]byte
 }
 
-func openStore(dir string, fail func(error)) (*store, error) {
-	bolt, err := raftboltdb.New(raftboltdb.Options{
-		Path:        filepath.Join(dir, "log.db"),
-		BoltOptions: &bbolt.Options{Timeout: time.Second, NoFreelistSync: true, FreelistType: bbolt.FreelistMapType},
-	})
+func openStore(dir string, fail func(error), wrote func(time.Duration)) (*store, error) {
+	j, err := openJournal(dir)
 	if err != nil {
 		return nil, err
 	}
-	if err := device.SyncPath(dir); err != nil {
-		bolt.Close()
-		return nil, err
-	}
-	return &store{BoltStore: bolt, fail: fail}, nil
+	return &store{journal: j, fail: fail, wrote: wrote, pending: map[string][]byte{}}, nil
+}
+
+func (s *store) close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.failed.Store(true)
+	_ = s.journal.close() // all that counts has been flushed
 }
 
 // reached checks that the log or a snapshot goes as far as index.
@@ -57,27 +66,53 @@ func (s *store) reached(index uint64, snapshots raft.SnapshotStore) error {
 	return err
 }
 
-// sound reports whether the replica may speak to others.
-func (s *store) sound() bool { return !s.failed.Load() && s.hung.Load() == 0 }
-
-func (s *store) StoreLog(entry *raft.Log) error { return s.StoreLogs([]*raft.Log{entry}) }
-
-func (s *store) StoreLogs(entries []*raft.Log) error {
-	return s.write(func() error { return s.BoltStore.StoreLogs(entries) })
-}
-
-// SetUint64 hides a failure, at which Raft would panic. That is safe: the
-// replica is silent from then on, and appends nothing.
-func (s *store) SetUint64(key []byte, value uint64) error {
-	_ = s.write(func() error { return s.BoltStore.SetUint64(key, value) })
+// beforeSpeaking makes the term and the vote durable. After an error the replica must say nothing.
+func (s *store) beforeSpeaking() error {
+	switch {
+	case s.failed.Load() || s.hung.Load() > 0:
+		return errSilent
+	case s.unsaved.Load():
+		return s.save()
+	}
 	return nil
 }
 
+func (s *store) StoreLog(e *raft.Log) error { return s.StoreLogs([]*raft.Log{e}) }
+
+func (s *store) StoreLogs(entries []*raft.Log) error {
+	return s.write(func() error {
+		r := record{settings: listSettings(s.pending)}
+		for _, e := range entries {
+			r.entries = append(r.entries, entry(*e))
+		}
+		if len(r.settings)+len(r.entries) == 0 {
+			return nil
+		}
+		if err := s.journal.append(&r); err != nil {
+			return err
+		}
+		clear(s.pending)
+		s.unsaved.Store(false)
+		return nil
+	})
+}
+
+func (s *store) DeleteRange(first, last uint64) error {
+	if err := s.save(); err != nil { // the term that ordered it comes first
+		return err
+	}
+	return s.write(func() error {
+		return s.journal.rewrite(func(index uint64) bool { return index < first || index > last })
+	})
+}
+
 func (s *store) write(do func() error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	if s.failed.Load() {
 		return errStoreFailed
 	}
-	alarm := time.AfterFunc(hangLimit, func() { s.hung.Add(1) })
+	began, alarm := time.Now(), time.AfterFunc(hangLimit, func() { s.hung.Add(1) })
 	err := do()
 	if err != nil {
 		s.failed.Store(true)
@@ -86,5 +121,61 @@ func (s *store) write(do func() error) error {
 	if !alarm.Stop() {
 		s.hung.Add(-1)
 	}
+	s.wrote(time.Since(began))
 	return err
+}
+
+func (s *store) FirstIndex() (uint64, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.journal.first, nil
+}
+
+func (s *store) LastIndex() (uint64, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.journal.last, nil
+}
+
+func (s *store) GetLog(index uint64, into *raft.Log) (err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	*into, err = s.journal.entry(index)
+	return err
+}
+
+func (s *store) Set(key, value []byte) error {
+	s.keepBack(key, slices.Clone(value))
+	return s.save()
+}
+
+func (s *store) keepBack(key, value []byte) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.pending[string(key)] = value
+	s.unsaved.Store(true)
+}
+
+// save writes what has been kept back.
+func (s *store) save() error { return s.StoreLogs(nil) }
+
+// Get returns nil for a key that was never set, as Raft allows.
+func (s *store) Get(key []byte) ([]byte, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if value, found := s.pending[string(key)]; found {
+		return value, nil
+	}
+	return s.journal.settings[string(key)], nil
+}
+
+func (s *store) SetUint64(key []byte, value uint64) error {
+	s.keepBack(key, binary.AppendUvarint(nil, value))
+	return nil
+}
+
+func (s *store) GetUint64(key []byte) (uint64, error) {
+	stored, err := s.Get(key)
+	value, _ := binary.Uvarint(stored)
+	return value, err
 }

@@ -2,7 +2,6 @@ package consensus
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"slices"
@@ -16,8 +15,6 @@ import (
 
 // appendPause separates the tries at reaching a voter.
 const appendPause = 100 * time.Millisecond
-
-var errSilent = errors.New("this replica's disk has hung or failed")
 
 // Server is a replica and the mesh address of its node.
 type Server struct{ ID, Addr string }
@@ -95,7 +92,7 @@ func (s stream) guard(conn net.Conn) net.Conn {
 	return guarded{conn, s.replica.store, context.AfterFunc(s.replica.ctx, func() { conn.Close() })}
 }
 
-// guarded is a connection that ends with the replica, and says nothing while the store is unsound.
+// guarded is a connection that ends with the replica, and says nothing that its disk does not back.
 type guarded struct {
 	net.Conn
 	store  *store
@@ -103,8 +100,8 @@ type guarded struct {
 }
 
 func (g guarded) Write(p []byte) (int, error) {
-	if !g.store.sound() {
-		return 0, errSilent
+	if err := g.store.beforeSpeaking(); err != nil {
+		return 0, err
 	}
 	return g.Conn.Write(p)
 }
