@@ -1,57 +1,51 @@
 package bench
 
 import (
-	"bytes"
-	"encoding/json"
-	"os"
-	"path/filepath"
+	"fmt"
 	"testing"
-	"time"
 
+	"github.com/tarn-db/tarn/bench/internal/blobs"
 	"github.com/tarn-db/tarn/bench/internal/caching"
 	"github.com/tarn-db/tarn/bench/internal/report"
 )
 
-// resultLines runs a bench with --json and --out, and decodes its lines.
-func resultLines[T any](t *testing.T, run func(Output) error) (lines []T) {
-	var printed bytes.Buffer
-	out := Output{Results: &printed, JSON: true, Dir: t.TempDir()}
-	if err := run(out); err != nil {
-		t.Fatal(err)
-	}
-	if page, err := os.ReadFile(filepath.Join(out.Dir, report.PageFile)); !bytes.Contains(page, []byte("<svg")) {
-		t.Errorf("the report has no chart (%v)", err)
-	}
-	for decoder := json.NewDecoder(&printed); decoder.More(); {
-		var line T
-		if err := decoder.Decode(&line); err != nil {
-			t.Fatal(err)
-		}
-		lines = append(lines, line)
-	}
-	return lines
-}
-
 func TestDeferredLockingHalvesTheMessages(t *testing.T) {
 	t.Parallel()
-	o := ClientOptions{
-		CacheSetup: CacheSetup{Nodes: 1, RowSize: 64}, Protocols: []string{"dl", "c2pl"}, Workloads: []string{"hotcold"},
-		Clients: []int{2}, UpdateProb: []float64{0.2}, Txns: 60, Interval: time.Minute,
+	runs, dir := measure[caching.Run](t, "clients --protocol dl,c2pl --workload hotcold --clients 2 --txns 60 --row-size 64 --interval 1m")
+	if len(runs) != 2 {
+		t.Fatalf("got %+v", runs)
 	}
-	runs := resultLines[caching.Run](t, func(out Output) error { return Clients(t.Context(), o, out) })
-	if len(runs) != 2 || 2*runs[0].Messages > runs[1].Messages || runs[0].CacheHit < 0.5 {
-		t.Errorf("%+v", runs)
+	if dl, c2pl := runs[0], runs[1]; 2*dl.Messages > c2pl.Messages || dl.CacheHit < 0.5 {
+		t.Errorf("dl sent %d messages and hit %.2f; c2pl sent %d", dl.Messages, dl.CacheHit, c2pl.Messages)
 	}
+	wantInFile(t, dir, report.PageFile, "<svg")
+	wantInFile(t, dir, report.DataFile, "protocol,workload,clients,update_prob,txns,aborts,tps,messages,cache_hit\ndl,hotcold,2,0.2,60,")
 }
 
 func TestRevalidationInOnePhaseDropsNothingValid(t *testing.T) {
 	t.Parallel()
-	o := ReconnectOptions{
-		CacheSetup: CacheSetup{Nodes: 1, RowSize: 256, Mbits: 1000}, Schemes: []string{"1pcv", "scc", "sgc"},
-		Rows: 3000, CacheRows: 300, GroupSize: 100, Clients: 1, Updates: []int{5}, Absences: 1,
+	costs, dir := measure[caching.Cost](t,
+		"reconnect --scheme 1pcv,scc,sgc --rows 3000 --cache-rows 300 --clients 1 --updates 5 --absences 1 --bandwidth 1000")
+	if len(costs) != 3 {
+		t.Fatalf("got %+v", costs)
 	}
-	costs := resultLines[caching.Cost](t, func(out Output) error { return Reconnect(t.Context(), o, out) })
-	if len(costs) != 3 || costs[0].ValidDropped != 0 || costs[2].ValidDropped == 0 || costs[0].Bytes >= min(costs[1].Bytes, costs[2].Bytes) {
-		t.Errorf("%+v", costs)
+	onePhase, scc, sgc := costs[0], costs[1], costs[2]
+	if onePhase.ValidDropped != 0 || sgc.ValidDropped == 0 {
+		t.Errorf("of valid rows, 1pcv dropped %v and sgc %v", onePhase.ValidDropped, sgc.ValidDropped)
 	}
+	if onePhase.Bytes >= min(scc.Bytes, sgc.Bytes) {
+		t.Errorf("1pcv took %v bytes, scc %v and sgc %v", onePhase.Bytes, scc.Bytes, sgc.Bytes)
+	}
+	wantInFile(t, dir, report.PageFile, "<svg")
+}
+
+func TestBlobHitMovesNoPayload(t *testing.T) {
+	t.Parallel()
+	const size = 500_000
+	results, dir := measure[blobs.Result](t, fmt.Sprintf("blobs --size %d --rounds 1", size))
+	miss, hit := results[0], results[len(results)-1]
+	if miss.NetworkBytes < size || hit.NetworkBytes > size/100 {
+		t.Errorf("a miss moved %d bytes, and a hit %d", miss.NetworkBytes, hit.NetworkBytes)
+	}
+	wantInFile(t, dir, report.PageFile, "<svg")
 }

@@ -49,9 +49,8 @@ func TestExternalPublicTracesAreReadWhole(t *testing.T) {
 }
 
 func replayPublic(t *testing.T, name, policy string) trial.Result {
-	return compare(t, Options{
-		Trace: filepath.Join(publicTraces, name), Policies: []string{policy}, Nodes: []int{1}, Frames: []int{1000}, Disk: trial.MemoryDisk,
-	}, "")[0]
+	results, _ := measure[trial.Result](t, "--nodes 1 --frames 1000 --disk memory --policy "+policy+" --trace "+filepath.Join(publicTraces, name))
+	return results[0]
 }
 
 func TestExternalLRUGivesTheKnownHits(t *testing.T) {
@@ -70,9 +69,7 @@ func TestExternalAdaptiveBeatsARC(t *testing.T) {
 }
 
 func TestExternalReportShowsInChromium(t *testing.T) {
-	o, dir := small("lru"), t.TempDir()
-	o.Frames = []int{32, 64}
-	compare(t, o, dir)
+	_, dir := measure[trial.Result](t, "--policy lru --frames 32,64"+small)
 	dom, err := exec.CommandContext(t.Context(), "chromium", "--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking",
 		"--user-data-dir="+t.TempDir(), "--dump-dom", "file://"+filepath.Join(dir, report.PageFile)).Output()
 	if err != nil {

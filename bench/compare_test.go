@@ -2,14 +2,12 @@ package bench
 
 import (
 	"bytes"
-	"encoding/json"
-	"math"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/tarn-db/tarn/bench/internal/report"
 	"github.com/tarn-db/tarn/bench/internal/trial"
@@ -17,33 +15,11 @@ import (
 	"github.com/tarn-db/tarn/internal/clustertest"
 )
 
-func compare(t *testing.T, o Options, dir string) (results []trial.Result) {
-	t.Helper()
-	var lines bytes.Buffer
-	if err := Compare(t.Context(), o, Output{Results: &lines, JSON: true, Dir: dir}); err != nil {
-		t.Fatal(err)
-	}
-	for line := range bytes.Lines(lines.Bytes()) {
-		var r trial.Result
-		if err := json.Unmarshal(line, &r); err != nil {
-			t.Fatal(err)
-		}
-		results = append(results, r)
-	}
-	return results
-}
-
-func small(policies ...string) Options {
-	return Options{
-		Policies: policies, Nodes: []int{4}, Frames: []int{64}, Pages: []int{256},
-		Clients: []int{8}, Warmup: []int{300}, Txns: []int{300}, Disk: trial.MemoryDisk,
-	}
-}
+// small makes a run short. A list cannot be overridden, only added to, so --frames is left open.
+const small = " --nodes 4 --pages 256 --clients 8 --warmup 300 --txns 300 --disk memory"
 
 func TestSweepRunsEveryCombinationAndReports(t *testing.T) {
-	o, dir := small("lru", "1-dpl"), t.TempDir()
-	o.Coherencies, o.UpdateProb = []string{"aries-sd", "ro-aries"}, []float64{0}
-	r := compare(t, o, dir)
+	r, dir := measure[trial.Result](t, "--policy lru,1-dpl --coherency aries-sd,ro-aries --update-prob 0 --frames 64"+small)
 	if len(r) != 4 || r[0].Txns != 300 || r[0].DiskWrites != 0 {
 		t.Fatalf("got %+v", r)
 	}
@@ -57,49 +33,65 @@ func TestSweepRunsEveryCombinationAndReports(t *testing.T) {
 }
 
 func TestAdaptiveUsesIdleNodesMemory(t *testing.T) {
-	o := small("1-dpl", "adaptive")
-	o.Workloads, o.UpdateProb = []string{"uneven"}, []float64{0.1}
-	r := compare(t, o, "")
+	r, _ := measure[trial.Result](t, "--policy 1-dpl,adaptive --workload uneven --update-prob 0.1 --frames 64"+small)
 	if r[0].RemoteHit != 0 || r[1].DiskReads > r[0].DiskReads/2 {
 		t.Fatalf("1-dpl read %d pages and adaptive %d, with remote hits of %.2f and %.2f", r[0].DiskReads, r[1].DiskReads, r[0].RemoteHit, r[1].RemoteHit)
 	}
 }
 
-func TestReplayThroughOneNodeIsExactlyLRU(t *testing.T) {
-	o, path := small(), filepath.Join(t.TempDir(), "saved.csv")
-	if err := SaveTrace(o, path); err != nil {
-		t.Fatal(err)
+// lruMisses replays pages through a plain stack.
+func lruMisses(pages []string, frames int) (misses int) {
+	var stack []string
+	for _, page := range pages {
+		depth := slices.Index(stack, page)
+		if depth < 0 || depth >= frames {
+			misses++
+		}
+		if depth >= 0 {
+			stack = slices.Delete(stack, depth, depth+1)
+		}
+		stack = slices.Insert(stack, 0, page)
 	}
-	if err := SaveTrace(o, path); err == nil {
+	return misses
+}
+
+func TestReplayThroughOneNodeIsExactlyLRU(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "saved.csv")
+	_, err := execute(t, "--save-trace "+path+small)
+	clustertest.Must(t, err)
+	if _, err := execute(t, "--save-trace "+path+small); err == nil {
 		t.Error("a second save overwrote the first")
 	}
 	saved, err := os.ReadFile(path)
-	if err != nil {
-		t.Fatal(err)
-	}
-	const frames = 64
-	var stack []string
-	var accesses, misses uint64
+	clustertest.Must(t, err)
+	var pages []string
 	for _, line := range strings.Fields(string(saved))[1:] {
-		page := strings.Split(line, ",")[2]
-		if accesses++; !slices.Contains(stack[:min(frames, len(stack))], page) {
-			misses++
-		}
-		stack = slices.Insert(slices.DeleteFunc(stack, func(p string) bool { return p == page }), 0, page)
+		pages = append(pages, strings.Split(line, ",")[2])
 	}
-	r := compare(t, Options{Trace: path, Policies: []string{"lru"}, Nodes: []int{1}, Frames: []int{frames}}, "")[0]
-	if hit := float64(accesses-misses) / float64(accesses); r.Txns != 300 || r.Accesses != accesses || r.LocalHit != hit || *r.OptimalHit <= hit {
-		t.Fatalf("got %+v, want %d accesses and a hit ratio of %v", r, accesses, hit)
+	hit := float64(len(pages)-lruMisses(pages, 64)) / float64(len(pages))
+
+	// On a file, each of the 300 commits would wait for the disk in turn.
+	results, _ := measure[trial.Result](t, "--policy lru --nodes 1 --frames 64 --disk memory --trace "+path)
+	if r := results[0]; r.Txns != 300 || r.Accesses != uint64(len(pages)) || r.LocalHit != hit || *r.OptimalHit <= hit {
+		t.Fatalf("got %+v, want %d accesses and a hit ratio of %v", r, len(pages), hit)
+	}
+}
+
+func TestDefaultIsATableFromARealFile(t *testing.T) {
+	printed, err := execute(t, "--policy lru --nodes 1 --frames 16 --pages 40 --clients 4 --warmup 0 --txns 8")
+	clustertest.Must(t, err)
+	if !regexp.MustCompile(`\npolicy +txn/s .*\nlru +\d+ `).Match(printed) {
+		t.Errorf("printed:\n%s", printed)
 	}
 }
 
 func TestRunningClusterIsDrivenAndLeftClean(t *testing.T) {
-	cluster := clustertest.Start(t, clustertest.Options{Nodes: 2})
-	o := Options{Addrs: cluster.Addrs()[:1], Timeout: time.Minute, Pages: []int{40}, Clients: []int{8}, Warmup: []int{0}, Txns: []int{200}}
-	if r := compare(t, o, ""); len(r) != 1 || r[0].Nodes != 2 || r[0].Txns != 200 || r[0].RemoteHit == 0 {
+	addr := clustertest.Start(t, clustertest.Options{Nodes: 2}).Addrs()[0]
+	r, _ := measure[trial.Result](t, "--pages 40 --clients 8 --warmup 0 --txns 200 --timeout 1m --addr "+addr)
+	if len(r) != 1 || r[0].Nodes != 2 || r[0].Txns != 200 || r[0].RemoteHit == 0 {
 		t.Fatalf("got %+v", r)
 	}
-	db, err := client.Dial(t.Context(), client.Options{Addrs: o.Addrs})
+	db, err := client.Dial(t.Context(), client.Options{Addrs: []string{addr}})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -107,21 +99,5 @@ func TestRunningClusterIsDrivenAndLeftClean(t *testing.T) {
 	var tables []string
 	if err := db.View(t.Context(), func(tx *client.Tx) (err error) { tables, err = tx.Tables(); return err }); err != nil || len(tables) > 0 {
 		t.Fatalf("tables %q are left, %v", tables, err)
-	}
-}
-
-func TestBadOptionsAreNamedBeforeAnyRun(t *testing.T) {
-	for want, o := range map[string]Options{
-		`unknown policy "mru"`:      {Policies: []string{"lru", "mru"}},
-		"--nodes must be from 1":    {Nodes: []int{8, 0}},
-		"--locality must be from 0": {Locality: []float64{math.NaN()}},
-		"--frames must be from 16":  {Frames: []int{2}},
-		`unknown --disk "tape"`:     {Disk: "tape"},
-		"more than 10000 runs":      {Seeds: make([]int, 3000)},
-		"no such file":              {Trace: filepath.Join(t.TempDir(), "missing")},
-	} {
-		if err := Compare(t.Context(), o, Output{}); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("got %v, want %s", err, want)
-		}
 	}
 }

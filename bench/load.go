@@ -1,63 +1,91 @@
 package bench
 
 import (
-	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
 	"slices"
+
+	"github.com/spf13/cobra"
 
 	"github.com/tarn-db/tarn/bench/internal/load"
 	"github.com/tarn-db/tarn/bench/internal/report"
 	"github.com/tarn-db/tarn/internal/size"
 )
 
-// LoadOptions describe loads of a table. All but PoolSize and Random are required.
-type LoadOptions struct {
-	Rows     []int // one load for each
-	Nodes    int
-	Clients  int
-	Batch    int   // rows in a transaction
-	PoolSize int64 // of each node; by default the pools together hold a tenth of the largest load
-	Random   bool  // scatter the keys; otherwise each client's ascend
+// By default the pools together hold a tenth of the largest load.
+const (
+	dataPerPool    = 10
+	minDefaultPool = size.MiB
+)
+
+func loadCommand() *cobra.Command {
+	var base load.Settings
+	var rows []int
+	cmd := &cobra.Command{
+		Use:   "load",
+		Short: "Load tables far larger than the pools, and compare time and memory",
+		Long: `Load rows of 8-byte keys and 16-byte values into a temporary cluster in this
+process, on a volume under $TMPDIR. Each load ends with a check of the volume.`,
+		Example: `  tarn bench load
+  tarn bench load --rows 200000 --random --batch 10 --clients 64 --pool-size 64MiB`,
+		Args: cobra.NoArgs,
+	}
+	out, f := addOutputFlags(cmd), cmd.Flags()
+	f.IntSliceVar(&rows, "rows", []int{1_000_000, 10_000_000}, "rows in each load")
+	f.IntVar(&base.Nodes, "nodes", 3, "nodes in the cluster")
+	f.IntVar(&base.Clients, "clients", 6, "loaders, each with a range of keys")
+	f.IntVar(&base.Batch, "batch", 5000, "rows in a transaction")
+	f.Var((*size.Bytes)(&base.PoolSize), "pool-size", "of each node (default: together a tenth of the largest load)")
+	f.BoolVar(&base.Random, "random", false, "scatter the keys over the whole table")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return runLoad(cmd.Context(), base, rows, out) }
+	return cmd
 }
 
-// Load fills tables of different sizes with the same pools, and compares the time and memory that it takes.
-func Load(ctx context.Context, o LoadOptions, out Output) error {
-	const maxRows, maxClients, minPool = 1 << 36, 1 << 12, size.MiB
-	sizes := slices.Sorted(slices.Values(o.Rows)) // the peak of memory is the process's, and only rises
-	switch {
-	case len(sizes) == 0 || sizes[0] < 1 || sizes[len(sizes)-1] > maxRows:
-		return fmt.Errorf("--rows must be from 1 to %d", maxRows)
-	case o.Nodes < 1 || o.Nodes > load.MaxNodes:
-		return fmt.Errorf("--nodes must be from 1 to %d", load.MaxNodes)
-	case o.Clients < 1 || o.Clients > maxClients || o.Batch < 1:
-		return fmt.Errorf("--clients must be from 1 to %d, and --batch at least 1", maxClients)
+// runLoad fills a table for each number of rows, all with the same pools.
+func runLoad(ctx context.Context, base load.Settings, rows []int, out *output) error {
+	var runs []load.Settings
+	for _, n := range slices.Sorted(slices.Values(rows)) { // the peak of memory is the process's, and only rises
+		s := base
+		s.Rows = n
+		if err := s.Check(); err != nil {
+			return err
+		}
+		if s.PoolSize == 0 {
+			s.PoolSize = max(int64(slices.Max(rows)*load.RowSize/dataPerPool/s.Nodes), minDefaultPool)
+		}
+		runs = append(runs, s)
 	}
 	if err := out.prepare(); err != nil {
 		return err
 	}
-	s := load.Settings{Nodes: o.Nodes, Clients: o.Clients, Batch: o.Batch, Random: o.Random}
-	s.PoolSize = cmp.Or(o.PoolSize, max(int64(sizes[len(sizes)-1]*load.RowSize/10/o.Nodes), minPool))
-	table := report.Table{Header: []string{"rows", "data", "in the pools", "seconds", "µs a row", "CPU µs a row", "peak memory", "aborts"}}
-	for _, s.Rows = range sizes {
-		r, err := load.Run(ctx, s, out.Progress)
-		if err == nil && out.JSON {
-			err = json.NewEncoder(out.Results).Encode(r)
-		}
+	var results []load.Result
+	for _, s := range runs {
+		r, err := load.Run(ctx, s, out.progress())
 		if err != nil {
 			return err
 		}
-		perRow := func(seconds float64) string { return fmt.Sprintf("%.2f", 1e6*seconds/float64(r.Rows)) }
-		table.Rows = append(table.Rows, []string{
-			fmt.Sprint(r.Rows), size.Format(r.DataBytes), fmt.Sprintf("%.0f%%", min(100*float64(s.PoolSize)*float64(s.Nodes)/float64(r.DataBytes), 100)),
-			fmt.Sprintf("%.1f", r.Seconds), perRow(r.Seconds), perRow(r.CPUSeconds), size.Format(r.PeakMemory), fmt.Sprint(r.Aborts),
-		})
+		if err := announce(out, r); err != nil {
+			return err
+		}
+		results = append(results, r)
 	}
-	return out.finish(table, &report.Report{
+	s := runs[0]
+	return out.finish(&report.Report{
 		Title:    "Loading a table",
 		Summary:  fmt.Sprintf("%d nodes with pools of %s; %d clients; %d rows a transaction.", s.Nodes, size.Format(s.PoolSize), s.Clients, s.Batch),
-		Sections: []report.Section{{Title: "Time and memory", Table: table}},
-		Data:     table,
+		Settings: report.SettingsOf(runs),
+		Sections: []report.Section{{Title: "Time and memory", Table: loadTable(results)}},
+		Data:     report.DataOf(results),
 	})
+}
+
+func loadTable(results []load.Result) report.Table {
+	table := report.Table{Header: []string{"rows", "data", "in the pools", "seconds", "µs a row", "CPU µs a row", "peak memory", "aborts"}}
+	for _, r := range results {
+		inPools := min(float64(r.PoolSize)*float64(r.Nodes)/float64(r.DataBytes), 1)
+		microsPerRow := func(seconds float64) string { return fixed(1e6*seconds/float64(r.Rows), 2) }
+		table.Add(fmt.Sprint(r.Rows), size.Format(r.DataBytes), percent(inPools, 0), fixed(r.Seconds, 1),
+			microsPerRow(r.Seconds), microsPerRow(r.CPUSeconds), size.Format(r.PeakMemory), fmt.Sprint(r.Aborts))
+	}
+	return table
 }

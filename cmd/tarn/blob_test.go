@@ -1,11 +1,8 @@
 package main
 
 import (
-	"encoding/json"
-	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/tarn-db/tarn/internal/clustertest"
@@ -51,21 +48,4 @@ func TestBlobAndCacheCommands(t *testing.T) {
 	}
 	succeeds(t, "blob delete b"+addr)
 	refuses(t, "blob stat b"+addr, "not found")
-}
-
-func TestBenchBlobsMovesNoPayloadOnAHit(t *testing.T) {
-	t.Parallel()
-	const size = 500_000
-	dir := t.TempDir()
-	lines := strings.Fields(succeeds(t, fmt.Sprintf("bench blobs --size %d --rounds 1 --json --out %s", size, dir)))
-	var miss, hit struct {
-		Bytes int `json:"network_bytes"`
-	}
-	clustertest.Must(t, json.Unmarshal([]byte(lines[0]), &miss))
-	clustertest.Must(t, json.Unmarshal([]byte(lines[len(lines)-1]), &hit))
-	if miss.Bytes < size || hit.Bytes > size/100 {
-		t.Errorf("a miss moved %d bytes, and a hit %d", miss.Bytes, hit.Bytes)
-	}
-	_, err := os.Stat(filepath.Join(dir, "report.html"))
-	clustertest.Must(t, err)
 }

@@ -80,6 +80,7 @@ func TestBadInputGetsOneClearMessage(t *testing.T) {
 		"format --size lots " + dir + "/new":       {`"lots" is not a size`},
 		"check " + blank:                           {"not a Tarn volume"},
 		"repair " + volume:                         {"--confirm-all-dead"},
+		"bench --route range":                      {"--route needs --trace", "tarn bench --help"},
 		"up":                                       {"--dir"},
 		"up --nodes 99 --dir " + dir:               {"1 to 25"},
 		"node":                                     {"--volume"},

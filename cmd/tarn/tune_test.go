@@ -32,9 +32,3 @@ func TestTuneChangesARunningNodeAndKeepsItsData(t *testing.T) {
 	refuses(t, "tune n2"+addr, "--policy")
 	succeeds(t, "tune n2 --pool-size 1MiB"+addr, "lpl")
 }
-
-func TestBenchRefusesFlagsThatWouldDoNothing(t *testing.T) {
-	refuses(t, "bench --route range", "--route needs --trace")
-	refuses(t, "bench --trace some.csv --pages 100", "--pages has no effect with --trace")
-	refuses(t, "bench --nodes 2,x", "--nodes")
-}

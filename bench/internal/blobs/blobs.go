@@ -13,6 +13,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tarn-db/tarn/bench/internal/scratch"
 	"github.com/tarn-db/tarn/client"
 	"github.com/tarn-db/tarn/internal/host"
 	"github.com/tarn-db/tarn/internal/size"
@@ -46,14 +47,14 @@ type Lab struct {
 
 	// The area holds one of two blobs, so asking for the other is a miss that must also evict.
 	contents [2][]byte
-	cached   int
+	cached   int // which of them it holds
 	got      bytes.Buffer
 }
 
 // Open starts a lab whose node has a pool of that size. The caller closes it, also after an error.
 func (l *Lab) Open(ctx context.Context, poolSize int64) (err error) {
-	if l.dir, err = os.MkdirTemp("", "tarn-bench-"); err != nil {
-		return fmt.Errorf("cannot make a temporary directory; set TMPDIR to another: %w", err)
+	if l.dir, err = scratch.Dir(); err != nil {
+		return err
 	}
 	config := host.Config{Volume: filepath.Join(l.dir, "volume"), Dir: filepath.Join(l.dir, "node"), ClientAddr: "127.0.0.1:0", PoolSize: poolSize}
 	if _, _, err := host.Format(ctx, config.Volume, host.FormatOptions{}); err != nil {
@@ -120,12 +121,22 @@ func (l *Lab) Measure(ctx context.Context, hits, rounds int) (Result, error) {
 			}
 			through += took
 		}
-		uncached, cached = append(uncached, plain.Seconds()*1000/Batch), append(cached, through.Seconds()*1000/Batch)
+		uncached = append(uncached, msPerRead(plain))
+		cached = append(cached, msPerRead(through))
 		ratios = append(ratios, float64(through)/float64(plain))
 	}
 	traffic, err := l.traffic(ctx, hits)
-	return Result{int64(len(l.contents[0])), float64(hits) / Batch, median(uncached), median(cached), median(ratios), traffic / Batch}, err
+	return Result{
+		Size:         int64(len(l.contents[0])),
+		HitRatio:     float64(hits) / Batch,
+		UncachedMs:   median(uncached),
+		CachedMs:     median(cached),
+		Ratio:        median(ratios),
+		NetworkBytes: traffic / Batch,
+	}, err
 }
+
+func msPerRead(batch time.Duration) float64 { return batch.Seconds() * 1000 / Batch }
 
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 

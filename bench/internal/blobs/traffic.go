@@ -33,6 +33,7 @@ func (l *Lab) traffic(ctx context.Context, hits int) (int64, error) {
 	return count.Load(), nil
 }
 
+// counter counts the bytes that it relays, in both directions.
 type counter struct{ atomic.Int64 }
 
 func (c *counter) Write(p []byte) (int, error) {

@@ -12,7 +12,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tarn-db/tarn/bench/internal/trial"
+	"github.com/tarn-db/tarn/bench/internal/option"
+	"github.com/tarn-db/tarn/bench/internal/scratch"
 	"github.com/tarn-db/tarn/client"
 	"github.com/tarn-db/tarn/internal/host"
 	"github.com/tarn-db/tarn/internal/relay"
@@ -38,8 +39,11 @@ type Setup struct {
 
 func (s Setup) check() error {
 	return cmp.Or(
-		trial.Within("nodes", s.Nodes, 1, maxNodes), trial.Within("row-size", s.RowSize, 8, maxRowSize),
-		trial.Within("delay (in seconds)", s.Delay.Seconds(), 0, 0.25), trial.Within("bandwidth", s.Mbits, 0, 1e6))
+		option.Within("nodes", s.Nodes, 1, maxNodes),
+		option.Within("row-size", s.RowSize, 8, maxRowSize),
+		option.Within("delay (in seconds)", s.Delay.Seconds(), 0, 0.25),
+		option.Within("bandwidth", s.Mbits, 0, 1e6),
+	)
 }
 
 // lab is a temporary cluster with one table, whose rows begin with a counter.
@@ -51,6 +55,7 @@ type lab struct {
 	closers []func()
 }
 
+// withLab starts a lab with a row for each key, calls use, and removes it all.
 func withLab(ctx context.Context, s Setup, keys [][]byte, use func(*lab) error) error {
 	l := &lab{Setup: s}
 	defer func() {
@@ -74,9 +79,9 @@ func withLab(ctx context.Context, s Setup, keys [][]byte, use func(*lab) error) 
 }
 
 func (l *lab) start(ctx context.Context) error {
-	dir, err := os.MkdirTemp("", "tarn-bench-")
+	dir, err := scratch.Dir()
 	if err != nil {
-		return fmt.Errorf("cannot make a temporary directory; set TMPDIR to another: %w", err)
+		return err
 	}
 	l.closers = append(l.closers, func() { os.RemoveAll(dir) })
 	volume := filepath.Join(dir, "volume")
@@ -99,7 +104,8 @@ func (l *lab) start(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		l.links, l.closers = append(l.links, link), append(l.closers, link.Close)
+		l.links = append(l.links, link)
+		l.closers = append(l.closers, link.Close)
 	}
 	l.direct, err = l.dial(ctx, l.nodes[0].ClientAddr(), nil)
 	return err
@@ -119,11 +125,13 @@ func (l *lab) row(count uint64) []byte {
 
 func countOf(row []byte) uint64 { return binary.BigEndian.Uint64(row) }
 
-// makeKeys returns keys that fall into groups of a given size, at most 256.
+// makeKeys returns keys in groups of a given size, at most 256. The keys of a
+// group differ only in their last byte.
 func makeKeys(rows, groupSize int) [][]byte {
 	keys := make([][]byte, rows)
 	for i := range keys {
-		keys[i] = binary.BigEndian.AppendUint32(nil, uint32(i/groupSize<<8|i%groupSize))
+		group, member := i/groupSize, i%groupSize
+		keys[i] = binary.BigEndian.AppendUint32(nil, uint32(group<<8|member))
 	}
 	return keys
 }
@@ -131,8 +139,11 @@ func makeKeys(rows, groupSize int) [][]byte {
 func total(clients []*client.Client) (sum client.RowCacheStats) {
 	for _, c := range clients {
 		s := c.RowCacheStats()
-		sum.Hits, sum.Misses, sum.Aborts = sum.Hits+s.Hits, sum.Misses+s.Misses, sum.Aborts+s.Aborts
-		sum.Messages, sum.RevalidationBytes = sum.Messages+s.Messages, sum.RevalidationBytes+s.RevalidationBytes
+		sum.Hits += s.Hits
+		sum.Misses += s.Misses
+		sum.Aborts += s.Aborts
+		sum.Messages += s.Messages
+		sum.RevalidationBytes += s.RevalidationBytes
 	}
 	return sum
 }

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tarn-db/tarn/bench/internal/trial"
+	"github.com/tarn-db/tarn/bench/internal/option"
 	"github.com/tarn-db/tarn/client"
 	"github.com/tarn-db/tarn/internal/progress"
 )
@@ -22,17 +22,21 @@ const (
 	minAccesses  = 16
 	maxAccesses  = 24
 	hotShare     = 0.8
-	sharedHot    = 250 // rows, in HIGHCON
-	ownHot       = 40  // rows of each client, in HOTCOLD
+	sharedHot    = 250 // rows, under highCon
+	ownHot       = 40  // rows of each client, under hotCold
 	// warmupTxns is enough for a client to fill its cache.
 	warmupTxns = 40
 )
 
-// Protocols and Workloads are the names that a Run accepts.
-var (
-	Protocols = []string{client.DeferredLocking: "dl", client.C2PL: "c2pl", client.AOCC: "aocc", client.O2PL: "o2pl"}
-	Workloads = []string{"uniform", "highcon", "hotcold"}
+// The workloads.
+const (
+	uniform = "uniform" // all rows alike
+	highCon = "highcon" // all clients share one hot set
+	hotCold = "hotcold" // each client has its own
 )
+
+// protocols names each client.Protocol.
+var protocols = []string{client.DeferredLocking: "dl", client.C2PL: "c2pl", client.AOCC: "aocc", client.O2PL: "o2pl"}
 
 // Run is one protocol under one workload. Each client has one transaction at a time.
 type Run struct {
@@ -52,9 +56,15 @@ type Run struct {
 
 // Check refuses settings that cannot be run.
 func (r *Run) Check() error {
-	return cmp.Or(r.check(), trial.OneOf("protocol", r.Protocol, Protocols...), trial.OneOf("workload", r.Workload, Workloads...),
-		trial.Within("clients", r.Clients, 1, workloadRows/ownHot), trial.Within("update-prob", r.UpdateProb, 0, 1),
-		trial.Within("txns", r.Txns, 1, 1e9), trial.Within("interval (in seconds)", r.Interval.Seconds(), 0.001, 3600))
+	return cmp.Or(
+		r.check(),
+		option.OneOf("protocol", r.Protocol, protocols...),
+		option.OneOf("workload", r.Workload, uniform, highCon, hotCold),
+		option.Within("clients", r.Clients, 1, workloadRows/ownHot),
+		option.Within("update-prob", r.UpdateProb, 0, 1),
+		option.Within("txns", r.Txns, 1, 1e9),
+		option.Within("interval (in seconds)", r.Interval.Seconds(), 0.001, 3600),
+	)
 }
 
 // Measure fills in the results. It fails if the rows afterwards differ from the updates that were acknowledged.
@@ -80,23 +90,24 @@ func (r *Run) Measure(ctx context.Context, bar *progress.Bar) error {
 	})
 }
 
+// driver runs the clients of one Run.
 type driver struct {
 	*Run
 	lab     *lab
 	keys    [][]byte
 	clients []*client.Client
-	randoms []*rand.Rand
-	updates atomic.Uint64
+	randoms []*rand.Rand  // one for each client
+	updates atomic.Uint64 // acknowledged
 }
 
 func (d *driver) connect(ctx context.Context) error {
 	cachedRows := workloadRows / 4
-	if d.Workload == "hotcold" {
+	if d.Workload == hotCold {
 		cachedRows = workloadRows / 10
 	}
 	cache := &client.RowCache{
 		Size: int64(cachedRows * (d.RowSize + rowOverhead)), Interval: d.Interval,
-		Protocol: client.Protocol(slices.Index(Protocols, d.Protocol)),
+		Protocol: client.Protocol(slices.Index(protocols, d.Protocol)),
 	}
 	for i := range d.Clients {
 		addr := d.lab.nodes[i%d.Nodes].ClientAddr()
@@ -104,13 +115,15 @@ func (d *driver) connect(ctx context.Context) error {
 			addr = d.lab.links[i%d.Nodes].Addr()
 		}
 		c, err := d.lab.dial(ctx, addr, cache)
-		if err == nil { // this makes the table cacheable while no transaction has it open
-			_, err = c.GetCached(ctx, tableName, d.keys[0], 0)
-		}
 		if err != nil {
 			return err
 		}
-		d.clients, d.randoms = append(d.clients, c), append(d.randoms, rand.New(rand.NewPCG(d.Seed, uint64(i))))
+		// This read makes the table cacheable while no transaction has it open.
+		if _, err := c.GetCached(ctx, tableName, d.keys[0], 0); err != nil {
+			return err
+		}
+		d.clients = append(d.clients, c)
+		d.randoms = append(d.randoms, rand.New(rand.NewPCG(d.Seed, uint64(i))))
 	}
 	return nil
 }
@@ -136,9 +149,9 @@ func (d *driver) drive(ctx context.Context, txns int, bar *progress.Bar) error {
 func (d *driver) pick(i int) int {
 	random, first, hot := d.randoms[i], 0, sharedHot
 	switch d.Workload {
-	case "uniform":
+	case uniform:
 		return random.IntN(workloadRows)
-	case "hotcold":
+	case hotCold:
 		first, hot = i*ownHot, ownHot
 	}
 	if random.Float64() < hotShare {
@@ -147,37 +160,60 @@ func (d *driver) pick(i int) int {
 	return (first + hot + random.IntN(workloadRows-hot)) % workloadRows
 }
 
-func (d *driver) transact(ctx context.Context, i int) error {
-	var rows, updated []int
-	for n := minAccesses + d.randoms[i].IntN(maxAccesses-minAccesses+1); len(rows) < n; {
-		if row := d.pick(i); !slices.Contains(rows, row) {
-			if rows = append(rows, row); d.randoms[i].Float64() < d.UpdateProb {
-				updated = append(updated, row)
-			}
+// draw returns the rows of client i's next transaction, and those of them that it updates.
+func (d *driver) draw(i int) (rows, updated []int) {
+	random := d.randoms[i]
+	count := minAccesses + random.IntN(maxAccesses-minAccesses+1)
+	for len(rows) < count {
+		row := d.pick(i)
+		if slices.Contains(rows, row) {
+			continue
+		}
+		rows = append(rows, row)
+		if random.Float64() < d.UpdateProb {
+			updated = append(updated, row)
 		}
 	}
+	return rows, updated
+}
+
+func (d *driver) transact(ctx context.Context, i int) error {
+	rows, updated := d.draw(i)
 	err := d.clients[i].Update(ctx, func(tx *client.Tx) error {
 		table, err := tx.Table(tableName)
-		for i := 0; i < len(rows) && err == nil; i++ {
-			var value []byte
-			if value, err = table.Get(d.keys[rows[i]]); err == nil && slices.Contains(updated, rows[i]) {
-				err = table.Put(d.keys[rows[i]], d.lab.row(countOf(value)+1))
+		if err != nil {
+			return err
+		}
+		for _, row := range rows {
+			value, err := table.Get(d.keys[row])
+			if err == nil && slices.Contains(updated, row) {
+				err = table.Put(d.keys[row], d.lab.row(countOf(value)+1))
+			}
+			if err != nil {
+				return err
 			}
 		}
-		return err
+		return nil
 	})
-	d.updates.Add(uint64(len(updated)))
+	if err == nil {
+		d.updates.Add(uint64(len(updated)))
+	}
 	return err
 }
 
+// audit compares the sum of all counters with the acknowledged updates.
 func (d *driver) audit(ctx context.Context) error {
 	var sum uint64
 	err := d.lab.direct.View(ctx, func(tx *client.Tx) error {
+		sum = 0 // the transaction may be run again
 		table, err := tx.Table(tableName)
-		if sum = 0; err != nil {
+		if err != nil {
 			return err
 		}
-		return table.Scan(client.Range{}, func(_, value []byte) bool { sum += countOf(value); return true })
+		return table.Scan(client.Range{}, func(_, value []byte) bool {
+			sum += countOf(value)
+			return true
+		})
 	})
 	if err == nil && sum != d.updates.Load() {
 		return fmt.Errorf("the rows show %d updates, but %d were acknowledged", sum, d.updates.Load())

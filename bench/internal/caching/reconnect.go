@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tarn-db/tarn/bench/internal/trial"
+	"github.com/tarn-db/tarn/bench/internal/option"
 	"github.com/tarn-db/tarn/client"
 	"github.com/tarn-db/tarn/internal/progress"
 	"github.com/tarn-db/tarn/internal/relay"
@@ -20,9 +20,9 @@ import (
 // theirs, and lasts until the window of reports has passed.
 const (
 	updatesPerTxn  = 5
-	hotUpdateSet   = 0.1
-	hotUpdateShare = 0.9
-	idSize         = 8
+	hotUpdateSet   = 0.1 // this share of the rows
+	hotUpdateShare = 0.9 // gets this share of the updates
+	idSize         = 8   // bytes that name a row
 
 	reportInterval = 100 * time.Millisecond
 	absence        = 12 * reportInterval
@@ -30,8 +30,8 @@ const (
 	anyAge         = time.Hour
 )
 
-// Schemes are the names that a Reconnection accepts.
-var Schemes = []string{
+// schemes names each client.Revalidation.
+var schemes = []string{
 	client.AutoRevalidation: "auto", client.SCC: "scc", client.SGC: "sgc", client.OnePCV: "1pcv", client.TwoPCV: "2pcv", client.BCV: "bcv",
 }
 
@@ -58,63 +58,95 @@ type Cost struct {
 
 // Check refuses settings that cannot be run.
 func (r Reconnection) Check() error {
-	err := cmp.Or(r.check(), trial.Within("rows", r.Rows, 100, 200_000), trial.Within("cache-rows", r.CacheRows, 1, r.Rows),
-		trial.Within("group-size", r.GroupSize, 1, 256), trial.Within("clients", r.Clients, 1, 150),
-		trial.Within("updates", r.Updates, 0, 1e6), trial.Within("absences", r.Absences, 1, 1000))
+	err := cmp.Or(
+		r.check(),
+		option.Within("rows", r.Rows, 100, 200_000),
+		option.Within("cache-rows", r.CacheRows, 1, r.Rows),
+		option.Within("group-size", r.GroupSize, 1, 256),
+		option.Within("clients", r.Clients, 1, 150),
+		option.Within("updates", r.Updates, 0, 1e6),
+		option.Within("absences", r.Absences, 1, 1000),
+	)
 	for _, scheme := range r.Schemes {
-		err = cmp.Or(err, trial.OneOf("scheme", scheme, Schemes...))
+		err = cmp.Or(err, option.OneOf("scheme", scheme, schemes...))
 	}
 	return err
 }
 
-// party is the clients of one scheme.
+// party is the clients of one scheme, with their totals over all absences.
 type party struct {
-	Cost
+	scheme  string
 	clients []*client.Client
+
+	validationBytes, dropped, validDropped uint64
 }
 
+// experiment is the state of one Reconnection.
 type experiment struct {
 	Reconnection
 	lab     *lab
 	keys    [][]byte
 	random  *rand.Rand
-	cached  [][]int  // the rows of each party's client i
-	counts  []uint64 // what each row holds
-	changed map[int]bool
+	cached  [][]int      // cached[i] is the rows that client i of every party caches
+	counts  []uint64     // what each row holds
+	changed map[int]bool // the rows updated during the last absence
 	parties []*party
 }
 
 // Measure returns the cost of each scheme. It fails if a cache keeps a row that has changed.
 func (r Reconnection) Measure(ctx context.Context, bar *progress.Bar) (costs []Cost, err error) {
-	e := experiment{Reconnection: r, keys: makeKeys(r.Rows, r.GroupSize), random: rand.New(rand.NewPCG(r.Seed, 0)), counts: make([]uint64, r.Rows)}
+	e := experiment{
+		Reconnection: r,
+		keys:         makeKeys(r.Rows, r.GroupSize),
+		random:       rand.New(rand.NewPCG(r.Seed, 0)),
+		counts:       make([]uint64, r.Rows),
+	}
 	err = withLab(ctx, r.Setup, e.keys, func(l *lab) error {
 		e.lab = l
-		err := e.connect(ctx)
-		for i := 0; i < r.Absences && err == nil; i++ {
-			err = e.goAwayAndReturn(ctx)
+		if err := e.connect(ctx); err != nil {
+			return err
+		}
+		for range r.Absences {
+			if err := e.goAwayAndReturn(ctx); err != nil {
+				return err
+			}
 			bar.Add(1)
 		}
-		return err
+		return nil
 	})
-	for _, p := range e.parties {
-		c, returns := p.Cost, float64(r.Clients*r.Absences)
-		c.ValidationBytes, c.Dropped, c.ValidDropped = c.ValidationBytes/returns, c.Dropped/returns, c.ValidDropped/returns
-		c.RefetchBytes = c.Dropped * float64(idSize+r.RowSize)
-		c.Bytes = c.ValidationBytes + c.RefetchBytes
-		costs = append(costs, c)
+	if err != nil {
+		return nil, err
 	}
-	return costs, err
+	for _, p := range e.parties {
+		costs = append(costs, e.cost(p))
+	}
+	return costs, nil
 }
 
+func (e *experiment) cost(p *party) Cost {
+	mean := func(total uint64) float64 { return float64(total) / float64(e.Clients*e.Absences) }
+	c := Cost{
+		Scheme:          p.scheme,
+		Updates:         e.Updates,
+		ValidationBytes: mean(p.validationBytes),
+		Dropped:         mean(p.dropped),
+		ValidDropped:    mean(p.validDropped),
+	}
+	c.RefetchBytes = c.Dropped * float64(idSize+e.RowSize)
+	c.Bytes = c.ValidationBytes + c.RefetchBytes
+	return c
+}
+
+// connect dials the clients, and fills their caches.
 func (e *experiment) connect(ctx context.Context) error {
 	for range e.Clients {
 		e.cached = append(e.cached, slices.Clone(e.random.Perm(e.Rows)[:e.CacheRows]))
 	}
 	for _, scheme := range e.Schemes {
-		p := &party{Cost: Cost{Scheme: scheme, Updates: e.Updates}}
+		p := &party{scheme: scheme}
 		cache := &client.RowCache{
 			Size: int64(2*e.CacheRows*(e.RowSize+rowOverhead) + 1<<20), Interval: reportInterval,
-			Revalidation: client.Revalidation(slices.Index(Schemes, scheme)),
+			Revalidation: client.Revalidation(slices.Index(schemes, scheme)),
 		}
 		for i := range e.Clients {
 			c, err := e.lab.dial(ctx, e.lab.links[i%e.Nodes].Addr(), cache)
@@ -159,10 +191,25 @@ func (e *experiment) goAwayAndReturn(ctx context.Context) error {
 	if !sched.Sleep(ctx, sched.System{}, absence) {
 		return ctx.Err()
 	}
-	for _, p := range e.parties {
-		p.ValidationBytes -= float64(total(p.clients).RevalidationBytes)
+	before := make([]uint64, len(e.parties))
+	for i, p := range e.parties {
+		before[i] = total(p.clients).RevalidationBytes
 	}
 	e.setLinks(relay.None)
+	if err := e.awaitRevalidation(ctx); err != nil {
+		return err
+	}
+	for i, p := range e.parties {
+		p.validationBytes += total(p.clients).RevalidationBytes - before[i]
+		if err := e.countDropped(ctx, p); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// awaitRevalidation waits until every cache is known to be good as of some time after the call.
+func (e *experiment) awaitRevalidation(ctx context.Context) error {
 	returned := time.Now()
 	for _, p := range e.parties {
 		for _, c := range p.clients {
@@ -173,20 +220,23 @@ func (e *experiment) goAwayAndReturn(ctx context.Context) error {
 			}
 		}
 	}
-	for _, p := range e.parties {
-		p.ValidationBytes += float64(total(p.clients).RevalidationBytes)
-		for i, c := range p.clients {
-			valid := slices.DeleteFunc(slices.Clone(e.cached[i]), func(row int) bool { return e.changed[row] })
-			wrongly, err := e.read(ctx, c, valid)
-			if err != nil {
-				return err
-			}
-			rightly, err := e.read(ctx, c, e.cached[i])
-			if err != nil {
-				return err
-			}
-			p.ValidDropped, p.Dropped = p.ValidDropped+float64(wrongly), p.Dropped+float64(wrongly+rightly)
+	return nil
+}
+
+// countDropped reads the unchanged rows first, so that their misses can be told apart.
+func (e *experiment) countDropped(ctx context.Context, p *party) error {
+	for i, c := range p.clients {
+		valid := slices.DeleteFunc(slices.Clone(e.cached[i]), func(row int) bool { return e.changed[row] })
+		wrongly, err := e.read(ctx, c, valid)
+		if err != nil {
+			return err
 		}
+		rightly, err := e.read(ctx, c, e.cached[i])
+		if err != nil {
+			return err
+		}
+		p.validDropped += wrongly
+		p.dropped += wrongly + rightly
 	}
 	return nil
 }

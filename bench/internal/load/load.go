@@ -2,6 +2,7 @@
 package load
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -15,6 +16,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tarn-db/tarn/bench/internal/option"
+	"github.com/tarn-db/tarn/bench/internal/scratch"
 	"github.com/tarn-db/tarn/internal/host"
 	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/progress"
@@ -30,10 +33,15 @@ const (
 	valueSize = 16
 	// RowSize is what a row takes of a page that is filled in order.
 	RowSize = 41
-	// MaxNodes leaves slots to spare.
-	MaxNodes = 40
 
 	logSize = 32 * size.MiB
+)
+
+// Limits on the settings.
+const (
+	maxRows    = 1 << 36
+	maxNodes   = 40 // leaves slots to spare
+	maxClients = 1 << 12
 )
 
 // Settings describe one load.
@@ -44,6 +52,16 @@ type Settings struct {
 	Batch    int   `json:"batch"`
 	PoolSize int64 `json:"pool_bytes"` // of each node
 	Random   bool  `json:"random"`
+}
+
+// Check names the first flag whose value no load can use.
+func (s Settings) Check() error {
+	return cmp.Or(
+		option.Within("rows", s.Rows, 1, maxRows),
+		option.Within("nodes", s.Nodes, 1, maxNodes),
+		option.Within("clients", s.Clients, 1, maxClients),
+		option.Within("batch", s.Batch, 1, maxRows),
+	)
 }
 
 // Result is what a load took.
@@ -58,9 +76,9 @@ type Result struct {
 
 // Run loads the rows, stops the cluster, and checks the volume.
 func Run(ctx context.Context, s Settings, terminal io.Writer) (r Result, err error) {
-	dir, err := os.MkdirTemp("", "tarn-bench-")
+	dir, err := scratch.Dir()
 	if err != nil {
-		return r, fmt.Errorf("cannot make a temporary directory; set TMPDIR to another: %w", err)
+		return r, err
 	}
 	defer os.RemoveAll(dir)
 	path := filepath.Join(dir, "volume")
@@ -114,7 +132,8 @@ func fill(ctx context.Context, s Settings, hosts []*host.Host, bar *progress.Bar
 	clients, ctx := errgroup.WithContext(ctx)
 	for c := range s.Clients {
 		clients.Go(func() error {
-			for first, end := c*s.Rows/s.Clients, (c+1)*s.Rows/s.Clients; first < end; first += s.Batch {
+			end := (c + 1) * s.Rows / s.Clients
+			for first := c * s.Rows / s.Clients; first < end; first += s.Batch {
 				n := min(s.Batch, end-first)
 				if err := hosts[c%len(hosts)].Run(ctx, true, func(tx *table.Tx) error { return s.put(tx, first, n) }); err != nil {
 					return err
@@ -129,15 +148,20 @@ func fill(ctx context.Context, s Settings, hosts []*host.Host, bar *progress.Bar
 
 func (s Settings) put(tx *table.Tx, first, n int) error {
 	rows, err := tx.EnsureTable("rows")
-	var value [valueSize]byte
-	for i := uint64(first); i < uint64(first+n) && err == nil; i++ {
+	if err != nil {
+		return err
+	}
+	var value [valueSize]byte // begins with the key
+	for i := uint64(first); i < uint64(first+n); i++ {
 		key := i
 		if s.Random {
 			const odd = 0x9e3779b97f4a7c15 // so no two rows get one key
 			key = bits.ReverseBytes64(i * odd)
 		}
 		binary.BigEndian.PutUint64(value[:], key)
-		err = rows.Put(value[:keySize], value[:])
+		if err := rows.Put(value[:keySize], value[:]); err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }

@@ -44,7 +44,8 @@ type experiment struct {
 func vary[T int | float64](title, axis string, set func(T) point, values ...T) experiment {
 	e := experiment{title: title, axis: axis}
 	for _, v := range values {
-		e.points, e.labels = append(e.points, set(v)), append(e.labels, fmt.Sprint(v))
+		e.points = append(e.points, set(v))
+		e.labels = append(e.labels, fmt.Sprint(v))
 	}
 	return e
 }
@@ -116,13 +117,17 @@ func (s *Study) Runs() int { return len(s.points()) * len(s.Policies) }
 
 func (s *Study) settings(p point, policy string) trial.Settings {
 	t := trial.Default
-	t.Policy, t.Coherency, t.UpdateProb, t.Frames, t.Nodes, t.Seed = policy, p.coherency, p.updateProb, p.frames, p.nodes, s.Seed
-	t.Disk, t.LockCaching, t.Txns, t.DiskBudget = trial.PaperDisk, false, fullBudget, fullBudget
+	t.Policy, t.Seed = policy, s.Seed
+	t.Coherency, t.UpdateProb = p.coherency, p.updateProb
+	t.Nodes, t.Frames = p.nodes, p.frames
+	t.Disk, t.LockCaching = trial.PaperDisk, false
+	t.Txns, t.DiskBudget = fullBudget, fullBudget
 	if p.lowLocality {
 		t.Locality, t.HotProb = 0.3, 0.2
 	}
 	if s.Quick {
-		t.Warmup, t.Txns, t.DiskBudget = min(t.Pages, t.Nodes*t.Frames)*3/2, quickBudget, quickBudget
+		t.Warmup = min(t.Pages, t.Nodes*t.Frames) * 3 / 2
+		t.Txns, t.DiskBudget = quickBudget, quickBudget
 	}
 	return t
 }
@@ -137,7 +142,8 @@ func (s *Study) Execute(ctx context.Context, run sweep.Runner) error {
 			if err != nil {
 				return fmt.Errorf("run %d of %d: %w", len(s.Results)+1, s.Runs(), err)
 			}
-			s.Results, s.byPoint[p][policy] = append(s.Results, r), r
+			s.Results = append(s.Results, r)
+			s.byPoint[p][policy] = r
 		}
 	}
 	return nil

@@ -7,8 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tarn-db/tarn/internal/size"
 	"golang.org/x/sys/unix"
+
+	"github.com/tarn-db/tarn/internal/size"
 )
 
 // Machine describes the host, leaving out what it cannot find.

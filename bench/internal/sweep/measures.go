@@ -1,11 +1,6 @@
 package sweep
 
 import (
-	"fmt"
-	"reflect"
-	"slices"
-	"strings"
-
 	"github.com/tarn-db/tarn/bench/internal/report"
 	"github.com/tarn-db/tarn/bench/internal/trial"
 )
@@ -18,7 +13,7 @@ type measure struct {
 	column, format string
 	title, unit    string
 	of             func(trial.Result) float64
-	hasOptimum     bool
+	hasOptimum     bool // a trace's optimum is shown beside the policies
 }
 
 const (
@@ -50,60 +45,11 @@ func NewCharts(xLabel string) []report.Chart {
 // Plot adds a result to charts from NewCharts.
 func Plot(charts []report.Chart, setting string, r trial.Result) {
 	for i, m := range measures {
-		if charts[i].Add(r.Policy, setting, m.of(r)); m.hasOptimum && r.OptimalHit != nil {
-			charts[i].AddReference(optimumName, setting, 100**r.OptimalHit)
+		charts[i].Add(r.Policy, setting, m.of(r))
+		if m.hasOptimum && r.OptimalHit != nil {
+			charts[i].AddReference(optimumName, setting, optimalPercent(r))
 		}
 	}
 }
 
-// fields lists the fields of a struct under their JSON names.
-func fields[T trial.Settings | trial.Result](of T) (facts []report.Fact) {
-	value := reflect.ValueOf(of)
-	for _, field := range reflect.VisibleFields(value.Type()) {
-		name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
-		if v := reflect.Indirect(value.FieldByIndex(field.Index)); name != "" && name != "-" && v.IsValid() {
-			facts = append(facts, report.Fact{Name: name, Value: fmt.Sprint(v)})
-		}
-	}
-	return facts
-}
-
-// Data lists results unrounded, in the terms of the JSON output.
-func Data(results []trial.Result) (t report.Table) {
-	for _, r := range results {
-		var names, values []string
-		for _, f := range fields(r) {
-			names, values = append(names, f.Name), append(values, f.Value)
-		}
-		t.Header = names
-		t.Add(values...)
-	}
-	return t
-}
-
-// Settings lists each setting with the values that it took.
-func Settings(results []trial.Result) (facts []report.Fact) {
-	const most = 12
-	for i, setting := range fields(trial.Settings{}) {
-		var values []string
-		for _, r := range results {
-			if v := fields(r.Settings)[i].Value; !slices.Contains(values, v) {
-				values = append(values, v)
-			}
-		}
-		if len(values) > most {
-			values = append(values[:most], "and others")
-		}
-		facts = append(facts, report.Fact{Name: setting.Name, Value: strings.Join(values, ", ")})
-	}
-	return facts
-}
-
-// Results returns the results in order.
-func (s *Sweep) Results() []trial.Result {
-	results := make([]trial.Result, len(s.Runs))
-	for i, run := range s.Runs {
-		results[i] = run.Result
-	}
-	return results
-}
+func optimalPercent(r trial.Result) float64 { return 100 * *r.OptimalHit }

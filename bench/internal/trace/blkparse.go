@@ -60,15 +60,3 @@ func parseBlkparse(text, action string) (Request, error) {
 	r.Volume, r.Write = f[blkDevice], strings.Contains(f[blkFlags], "W")
 	return r, err
 }
-
-func parseRange(offsetField, lengthField string, unit uint64) (Request, error) {
-	offset, err := wholeNumber("the offset", offsetField)
-	if err != nil {
-		return Request{}, err
-	}
-	length, err := wholeNumber("the length", lengthField)
-	if err != nil {
-		return Request{}, err
-	}
-	return touching(offset, unit, length, unit)
-}

@@ -23,8 +23,7 @@ type format struct {
 
 var formats = append(columnFormats(), format{"blkparse", blkparseParsers}, format{"fio", fioParsers})
 
-// Formats lists the names that Open accepts.
-func Formats() []string {
+func formatNames() []string {
 	names := make([]string, len(formats))
 	for i, f := range formats {
 		names[i] = f.name
@@ -36,9 +35,9 @@ func formatsNamed(name string) ([]format, error) {
 	if name == "" {
 		return formats, nil
 	}
-	i := slices.Index(Formats(), strings.ToLower(name))
+	i := slices.Index(formatNames(), strings.ToLower(name))
 	if i < 0 {
-		return nil, fmt.Errorf("unknown trace format %q: choose from %s", name, strings.Join(Formats(), ", "))
+		return nil, fmt.Errorf("unknown trace format %q: choose from %s", name, strings.Join(formatNames(), ", "))
 	}
 	return formats[i : i+1], nil
 }
@@ -111,16 +110,27 @@ func fitOf(parse parser, body []line) (f fit) {
 
 // isTitle tells a title or a header from a request, even a damaged one.
 func isTitle(text string) bool {
-	words := strings.FieldsFunc(text, func(r rune) bool { return strings.ContainsRune(",;|\" \t", r) })
+	words := strings.FieldsFunc(text, func(r rune) bool { return strings.ContainsRune(separators+`"`, r) })
 	numbers := 0
 	for i, word := range words {
-		if digits := strings.TrimLeft(word, "+-"); digits != "" && '0' <= digits[0] && digits[0] <= '9' {
-			if numbers++; i == 0 {
-				return false
-			}
+		if !looksNumeric(word) {
+			continue
 		}
+		if i == 0 {
+			return false
+		}
+		numbers++
 	}
-	return numbers < 2 || numbers == 2 && !slices.ContainsFunc(words, isFioIO) && len(words) != 3
+	if numbers == 2 {
+		// A title may hold a date and a time. A request of fio's has two numbers too, even without its action.
+		return !slices.ContainsFunc(words, isFioIO) && len(words) != 3
+	}
+	return numbers < 2
+}
+
+func looksNumeric(word string) bool {
+	digits := strings.TrimLeft(word, "+-")
+	return digits != "" && '0' <= digits[0] && digits[0] <= '9'
 }
 
 func whyUnknown(head []line, titles int) error {
@@ -132,5 +142,5 @@ func whyUnknown(head []line, titles int) error {
 	}
 	l := head[titles]
 	return fmt.Errorf("unknown format: line %d: %w; --trace-format shows what a format objects to",
-		l.number, expected("one of "+strings.Join(Formats(), ", "), l.text))
+		l.number, expected("one of "+strings.Join(formatNames(), ", "), l.text))
 }

@@ -3,7 +3,6 @@ package trace
 import (
 	"bufio"
 	"bytes"
-	"compress/bzip2"
 	"errors"
 	"fmt"
 	"io"
@@ -11,18 +10,9 @@ import (
 	"os"
 	"strings"
 	"unicode"
-
-	"github.com/klauspost/compress/gzip"
-	"github.com/klauspost/compress/zstd"
-	utf "golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 )
 
-const (
-	maxLine       = 64 << 10
-	maxZstdWindow = 128 << 20 // as the zstd tool allows by default
-	peekSize      = 512       // enough for a tar header
-)
+const maxLine = 64 << 10
 
 // line is trimmed, and is neither blank nor a comment.
 type line struct {
@@ -38,6 +28,7 @@ func lines(path string, progress io.Writer) iter.Seq2[line, error] {
 	}
 }
 
+// scanFile calls visit for each line of a trace, until it returns false.
 func scanFile(path string, progress io.Writer, visit func(line) bool) error {
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 		return fmt.Errorf("%s is not a regular file; a trace is read once for each run, so save it to a file first", path)
@@ -65,7 +56,10 @@ func scanFile(path string, progress io.Writer, visit func(line) bool) error {
 	for scanner.Scan() {
 		number++
 		text := strings.TrimFunc(scanner.Text(), isPadding)
-		if strings.Trim(text, `,;|"`+" \t") != "" && !isComment(text) && !visit(line{number, text}) {
+		if isBlank(text) || isComment(text) {
+			continue
+		}
+		if !visit(line{number, text}) {
 			return nil
 		}
 	}
@@ -77,6 +71,9 @@ func scanFile(path string, progress io.Writer, visit func(line) bool) error {
 	}
 	return nil
 }
+
+// isBlank includes a spreadsheet's empty row, which is all separators.
+func isBlank(text string) bool { return strings.Trim(text, separators+`"`) == "" }
 
 // isComment leaves alone a spreadsheet's #N/A, which is damage.
 func isComment(text string) bool {
@@ -99,48 +96,4 @@ func splitLine(data []byte, atEOF bool) (advance int, line []byte, err error) {
 		return end + 2, data[:end], nil
 	}
 	return end + 1, data[:end], nil
-}
-
-func peek(r *bufio.Reader) string {
-	start, _ := r.Peek(peekSize) // an error shows again when reading
-	return string(start)
-}
-
-func decompress(r *bufio.Reader) (io.ReadCloser, error) {
-	switch start := peek(r); {
-	case strings.HasPrefix(start, "\x1f\x8b"):
-		return gzip.NewReader(r)
-	case strings.HasPrefix(start, "BZh"):
-		return io.NopCloser(bzip2.NewReader(r)), nil
-	case strings.HasPrefix(start, "\x28\xb5\x2f\xfd"), strings.HasPrefix(start, "\x50\x2a\x4d\x18"):
-		decoder, err := zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow))
-		if err != nil {
-			return nil, err
-		}
-		return decoder.IOReadCloser(), nil
-	}
-	return io.NopCloser(r), nil
-}
-
-// decode turns UTF-16 into UTF-8, and refuses what is not text. Every format
-// starts with ASCII, so UTF-16 shows even without a byte-order mark.
-func decode(r *bufio.Reader) (io.Reader, error) {
-	start := peek(r)
-	utf16 := func(order utf.Endianness) (io.Reader, error) {
-		return transform.NewReader(r, utf.UTF16(order, utf.UseBOM).NewDecoder()), nil
-	}
-	switch {
-	case strings.HasPrefix(start, "PK\x03\x04"):
-		return nil, errors.New("this is a zip archive or a workbook; extract the trace, or save it as CSV")
-	case strings.HasPrefix(start, "\xfd7zXZ"), len(start) == peekSize && strings.HasPrefix(start[257:], "ustar"):
-		return nil, errors.New("this is an xz or tar archive; extract the trace, which may stay gzip, bzip2 or zstd")
-	case !strings.Contains(start, "\x00") && start != "\xff\xfe":
-		return r, nil
-	case strings.Contains(start, "\x00\x00"), len(start) < 2:
-	case start[:2] == "\xfe\xff", start[0] == 0:
-		return utf16(utf.BigEndian)
-	case start[:2] == "\xff\xfe", start[1] == 0:
-		return utf16(utf.LittleEndian)
-	}
-	return nil, errors.New("unknown format: the file is not text in UTF-8 or UTF-16; convert a binary trace first, as blkparse does")
 }

@@ -26,9 +26,14 @@ const (
 	maxTxnAccesses = 64
 )
 
+// extent is extentPages neighbouring pages of one of the trace's volumes.
 type extent struct {
 	volume int
 	number uint64
+}
+
+func compareExtents(a, b extent) int {
+	return cmp.Or(cmp.Compare(a.volume, b.volume), cmp.Compare(a.number, b.number))
 }
 
 // Plan lays a trace's volumes out on one, in order and without their gaps. Its
@@ -42,6 +47,7 @@ type Plan struct {
 	extents []placed
 }
 
+// placed is an extent in its place on the plan's volume.
 type placed struct {
 	volume int
 	before uint64 // distinct pages in the extents before this one
@@ -61,9 +67,11 @@ func Survey(ctx context.Context, f *File, progress io.Writer) (*Plan, error) {
 			p.volumes[strings.Clone(r.Volume)] = volume
 		}
 		for i := range uint64(r.Pages) {
-			touched[extent{volume, (r.First + i) / extentPages}] |= 1 << ((r.First + i) % extentPages)
+			page := r.First + i
+			touched[extent{volume, page / extentPages}] |= 1 << (page % extentPages)
 		}
-		if p.Accesses += uint64(r.Pages); r.Write {
+		p.Accesses += uint64(r.Pages)
+		if r.Write {
 			p.Writes += uint64(r.Pages)
 		}
 		if len(touched) > maxExtents || len(p.volumes) > maxVolumes {
@@ -74,9 +82,7 @@ func Survey(ctx context.Context, f *File, progress io.Writer) (*Plan, error) {
 	if p.Accesses == 0 {
 		return nil, fmt.Errorf("%s: the trace is empty: it has no reads or writes", f.Path)
 	}
-	for _, e := range slices.SortedFunc(maps.Keys(touched), func(a, b extent) int {
-		return cmp.Or(cmp.Compare(a.volume, b.volume), cmp.Compare(a.number, b.number))
-	}) {
+	for _, e := range slices.SortedFunc(maps.Keys(touched), compareExtents) {
 		p.places[e] = len(p.extents)
 		p.extents = append(p.extents, placed{e.volume, p.Distinct})
 		p.Distinct += uint64(bits.OnesCount64(touched[e]))
@@ -92,11 +98,11 @@ func (p *Plan) Volumes() int { return len(p.volumes) }
 
 // Routing says which node gets a request.
 type Routing struct {
-	Nodes    int
-	ByVolume bool    // or else by range, with as many distinct pages for each node
-	Locality float64 // the share of requests that go to their home node
-	Seed     uint64
-	Longest  int // if set, lowers the limit on a transaction's accesses to suit a small pool
+	Nodes       int
+	ByVolume    bool    // or else by range, with as many distinct pages for each node
+	Locality    float64 // the share of requests that go to their home node
+	Seed        uint64
+	MaxAccesses int // if set, lowers the limit on a transaction's accesses to suit a small pool
 }
 
 // Home returns the node to which a page of the plan is local.
@@ -115,7 +121,7 @@ func (p *Plan) Txns(routing Routing) iter.Seq2[workload.Txn, error] {
 		random := rand.New(rand.NewPCG(routing.Seed, 0))
 		var t workload.Txn
 		var savedTxn uint64
-		longest := min(cmp.Or(routing.Longest, maxTxnAccesses), maxTxnAccesses)
+		longest := min(cmp.Or(routing.MaxAccesses, maxTxnAccesses), maxTxnAccesses)
 		for r, err := range p.Requests(io.Discard) {
 			if err != nil {
 				yield(workload.Txn{}, err)

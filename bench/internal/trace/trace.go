@@ -12,10 +12,8 @@ import (
 	"strings"
 )
 
-// PageSize is the size of the pages into which block requests are split.
-const PageSize = 4096
-
 const (
+	pageSize   = 4096 // block requests are split into pages of this size
 	sectorSize = 512
 	// maxRequestPages is 4 GiB. A longer request is taken for damage.
 	maxRequestPages = 1 << 20
@@ -35,6 +33,9 @@ type Request struct {
 
 // parser reads one line. A line that is no I/O gives a Request of no pages.
 type parser func(line string) (Request, error)
+
+// shapeError is a parser's error for a line with the wrong number of fields.
+type shapeError struct{ error }
 
 // File is a trace whose format is known.
 type File struct {
@@ -94,15 +95,15 @@ func (f *File) Requests(progress io.Writer) iter.Seq2[Request, error] {
 // touching returns the pages that a range touches. Both numbers come with their
 // unit in bytes.
 func touching(offset, offsetUnit, length, lengthUnit uint64) (Request, error) {
-	if length > maxRequestPages*PageSize/lengthUnit {
+	if length > maxRequestPages*pageSize/lengthUnit {
 		return Request{}, fmt.Errorf("expected a request of at most 4 GiB, found a length of %d", length)
 	}
 	if length == 0 {
 		return Request{}, nil
 	}
-	unitsPerPage := PageSize / offsetUnit
+	unitsPerPage := pageSize / offsetUnit
 	first, within := offset/unitsPerPage, offset%unitsPerPage*offsetUnit
-	pages := (within + length*lengthUnit + PageSize - 1) / PageSize
+	pages := (within + length*lengthUnit + pageSize - 1) / pageSize
 	if first > math.MaxUint64-(pages-1) {
 		return Request{}, errors.New("expected a request that ends below page 2^64")
 	}

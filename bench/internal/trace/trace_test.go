@@ -13,8 +13,9 @@ import (
 	"testing"
 
 	"github.com/klauspost/compress/zstd"
-	"github.com/tarn-db/tarn/bench/internal/workload"
 	utf "golang.org/x/text/encoding/unicode"
+
+	"github.com/tarn-db/tarn/bench/internal/workload"
 )
 
 func survey(t *testing.T, content, format string) (*Plan, error) {

@@ -63,7 +63,7 @@ func (d *driver) measure(ctx context.Context, clients int, next func(ctx context
 	r := Result{Settings: d.Settings, Accesses: accesses.Load()}
 	r.Txns = int(txns.Load())
 	r.TPS = float64(r.Txns) / time.Since(began).Seconds()
-	r.P50, r.P99 = took.quantile(0.5, r.Txns), took.quantile(0.99, r.Txns)
+	r.P50, r.P99 = took.quantile(0.5), took.quantile(0.99)
 	after, err := d.target.counters(ctx)
 	r.setCounts(before, after)
 	return r, err
@@ -93,32 +93,42 @@ const (
 	settledAmount = 0.01 // for each transaction
 	minRound      = 1500
 	// The warm-up is cut off after this many transactions for each page in reach of the pools.
-	mostWarmupPerPage = 16
+	maxWarmupPerPage = 16
 )
 
 // warmUp returns its last round.
-func (d *driver) warmUp(ctx context.Context) (last Result, err error) {
+func (d *driver) warmUp(ctx context.Context) (Result, error) {
 	bar := progress.New(d.terminal, d.label+d.Policy+": warming up", int64(d.Warmup))
 	defer bar.Close()
-	if d.Warmup != UntilSettled {
-		if d.DiskBudget > 0 { // which goes by a round that did not start cold
-			_, err = d.generate(ctx, d.Warmup*2/3, bar)
-		}
-		if err != nil {
-			return last, err
-		}
-		return d.generate(ctx, d.Warmup-d.stream.Drawn(), bar)
+	if d.Warmup == UntilSettled {
+		return d.settle(ctx, bar)
 	}
+	if d.DiskBudget > 0 {
+		// The budget is shared out by the last round's I/O, so that round must not start cold.
+		if _, err := d.generate(ctx, d.Warmup*2/3, bar); err != nil {
+			return Result{}, err
+		}
+	}
+	return d.generate(ctx, d.Warmup-d.stream.Drawn(), bar)
+}
+
+// settle runs rounds until two agree, and sets Warmup to the transactions that it took.
+func (d *driver) settle(ctx context.Context, bar *progress.Bar) (Result, error) {
 	reach := min(d.Pages, 2*d.Nodes*d.Frames)
-	last, err = d.generate(ctx, max(reach*3/8, minRound), bar)
-	for settled := false; err == nil && !settled && d.stream.Drawn() < mostWarmupPerPage*reach; {
-		var round Result
-		round, err = d.generate(ctx, max(d.stream.Drawn()/3, minRound), bar)
+	last, err := d.generate(ctx, max(reach*3/8, minRound), bar)
+	if err != nil {
+		return Result{}, err
+	}
+	for settled := false; !settled && d.stream.Drawn() < maxWarmupPerPage*reach; {
+		round, err := d.generate(ctx, max(d.stream.Drawn()/3, minRound), bar)
+		if err != nil {
+			return Result{}, err
+		}
 		settled = near(last.DiskIO(), round.DiskIO()) && near(last.PerTxn(last.Messages), round.PerTxn(round.Messages))
 		last = round
 	}
 	d.Warmup = d.stream.Drawn()
-	return last, err
+	return last, nil
 }
 
 func near(a, b float64) bool { return math.Abs(a-b) <= settledShare*b+settledAmount }

@@ -24,14 +24,14 @@ type Lab struct {
 	Terminal io.Writer // for progress bars
 	Label    string    // starts each of them
 
-	bed    *testbed
-	suits  bedSettings
-	places []place // by page of the workload
+	bed     *testbed
+	madeFor bedSettings
+	places  []place // by page of the workload
 }
 
 // bedSettings are the settings that shape a testbed.
 type bedSettings struct {
-	disk         string
+	disk         Disk
 	nodes, pages int
 }
 
@@ -53,7 +53,7 @@ func (l *Lab) Run(ctx context.Context, s Settings) (r Result, err error) {
 	}
 	err = l.bed.run(ctx, s, localRegion, func(n nodes) error {
 		d := driver{Settings: s, target: recordFile{n}, ledger: &l.bed.ledger, terminal: l.Terminal, label: l.Label, stream: s.Spec().Stream()}
-		r, err = d.run(ctx, func() { l.bed.slowDown(s, true) })
+		r, err = d.run(ctx, func() { l.bed.setSlow(true) })
 		return err
 	})
 	if err != nil {
@@ -72,7 +72,7 @@ func (l *Lab) Close() (err error) {
 
 func (l *Lab) prepare(ctx context.Context, s Settings) (err error) {
 	needs := bedSettings{s.Disk, s.Nodes, s.Pages}
-	if l.bed != nil && l.suits == needs {
+	if l.bed != nil && l.madeFor == needs {
 		return nil
 	}
 	if err := l.Close(); err != nil {
@@ -81,7 +81,7 @@ func (l *Lab) prepare(ctx context.Context, s Settings) (err error) {
 	if l.bed, err = newTestbed(ctx, s, record.VolumePages(s.Pages)); err != nil {
 		return err
 	}
-	l.suits = needs
+	l.madeFor = needs
 	loader := Default
 	loader.Nodes, loader.Frames = 1, loaderFrames
 	err = l.bed.run(ctx, loader, func(int, *host.Config) {}, func(n nodes) error { return l.createFile(ctx, n[0], s.Pages) })
@@ -105,10 +105,13 @@ func (l *Lab) createFile(ctx context.Context, h *host.Host, pages int) error {
 	l.places = make([]place, pages)
 	err := h.Run(ctx, false, func(tx *table.Tx) error {
 		file, err := h.Records().Open(tx, fileName)
-		for i := 0; i < pages && err == nil; i++ {
+		if err != nil {
+			return err
+		}
+		for i := range l.places {
 			l.places[i].page, l.places[i].offset = file.Place(uint64(i) * workload.RecordsPerPage)
 		}
-		return err
+		return nil
 	})
 	if err != nil {
 		return err
@@ -122,7 +125,7 @@ func (l *Lab) check(ctx context.Context) error {
 	defer bar.Close()
 	image := l.bed.volume.NewImage()
 	for i, at := range l.places {
-		body, err := l.bed.body(at.page, image)
+		body, err := l.bed.readBody(at.page, image)
 		if err == nil {
 			err = l.bed.ledger.checkPage(uint64(i), body[at.offset:])
 		}
@@ -141,16 +144,28 @@ func (f recordFile) execute(ctx context.Context, t workload.Txn) error {
 	h := f.nodes[t.Node]
 	accessAll := func(tx *table.Tx) error {
 		file, err := h.Records().Open(tx, fileName)
+		if err != nil {
+			return err
+		}
 		var data [recordSize]byte
-		for i := 0; i < len(t.Accesses) && err == nil; i++ {
-			if n := recordNumber(t.Accesses[i]); !t.Accesses[i].Update {
-				err = file.Read(n, data[:])
-			} else if err = file.ReadForUpdate(n, data[:]); err == nil {
-				countUpdate(data[:])
-				err = file.Write(n, data[:])
+		for _, a := range t.Accesses {
+			if err := accessRecord(&file, a, data[:]); err != nil {
+				return err
 			}
 		}
-		return err
+		return nil
 	}
 	return h.Decided(ctx, func() error { return h.Run(ctx, t.Updates(), accessAll) })
+}
+
+func accessRecord(file *record.File, a workload.Access, data []byte) error {
+	n := recordNumber(a)
+	if !a.Update {
+		return file.Read(n, data)
+	}
+	if err := file.ReadForUpdate(n, data); err != nil {
+		return err
+	}
+	countUpdate(data)
+	return file.Write(n, data)
 }

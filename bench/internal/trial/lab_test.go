@@ -32,7 +32,7 @@ func TestQuantilesAreWithinTwoPercent(t *testing.T) {
 	for ms := range 1000 {
 		took.add(time.Duration(ms+1) * time.Millisecond)
 	}
-	if p50, p99 := took.quantile(0.5, 1000), took.quantile(0.99, 1000); p50 < 490 || p50 > 510 || p99 < 970 || p99 > 1010 {
+	if p50, p99 := took.quantile(0.5), took.quantile(0.99); p50 < 490 || p50 > 510 || p99 < 970 || p99 > 1010 {
 		t.Fatalf("p50 %v, p99 %v", p50, p99)
 	}
 }

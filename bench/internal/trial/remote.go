@@ -115,7 +115,8 @@ func (r *Remote) connect(ctx context.Context, s Settings) (_ Settings, err error
 	var policies []string
 	s.Frames = 0
 	for _, n := range r.nodes {
-		policies, s.Frames = append(policies, n.Policy), max(s.Frames, n.Pool.Frames)
+		policies = append(policies, n.Policy)
+		s.Frames = max(s.Frames, n.Pool.Frames)
 	}
 	s.Policy = strings.Join(slices.Compact(slices.Sorted(slices.Values(policies))), "+")
 	s.Nodes, s.Coherency, s.LockCaching, s.Disk = len(r.nodes), status.Coherency, status.LockCaching, RealDisk
@@ -140,6 +141,7 @@ func (r *Remote) dial(ctx context.Context) error {
 
 func key(record uint64) []byte { return binary.BigEndian.AppendUint64(nil, record) }
 
+// load fills a new table with zeroed counters, unless the last run left one of that size.
 func (r *Remote) load(ctx context.Context, pages int) error {
 	if r.table != "" && r.pages == pages {
 		return nil
@@ -179,13 +181,15 @@ func (r *Remote) inBatches(ctx context.Context, label string, visit func(ctx con
 	return group.Wait()
 }
 
+// check compares the records from first to before end with the ledger.
 func (r *Remote) check(ctx context.Context, c *client.Client, first, end uint64) error {
 	return c.View(ctx, func(tx *client.Tx) error {
 		table, err := tx.Table(r.table)
 		if err != nil {
 			return err
 		}
-		next, wrong := first, error(nil)
+		next := first
+		var wrong error
 		err = table.Scan(client.Range{Start: key(first), End: key(end)}, func(k, value []byte) bool {
 			if !slices.Equal(k, key(next)) || len(value) != counterSize {
 				return false
@@ -212,8 +216,9 @@ func (r *Remote) execute(ctx context.Context, t workload.Txn) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, txnTimeout)
 	defer cancel()
-	if _, err := r.clients[t.Node].Do(ctx, ops...); !errors.Is(err, client.ErrResultsLost) {
-		return err
+	_, err := r.clients[t.Node].Do(ctx, ops...)
+	if errors.Is(err, client.ErrResultsLost) {
+		return nil // it has committed, and the bench has no use for its results
 	}
-	return nil
+	return err
 }

@@ -19,6 +19,16 @@ import (
 	"github.com/tarn-db/tarn/internal/txn"
 )
 
+// Route is how a trace's pages are shared out among the nodes.
+type Route string
+
+// The routes.
+const (
+	AutoRoute   Route = "auto" // by volume if there is one for each node
+	VolumeRoute Route = "volume"
+	RangeRoute  Route = "range"
+)
+
 // replayLead bounds how far, in transactions, one node may run ahead of another.
 const replayLead = 64
 
@@ -26,17 +36,20 @@ const replayLead = 64
 // table or file above it, so a pool holds the trace's pages and nothing else.
 type Replay struct {
 	Plan     *trace.Plan
-	Route    string
+	Route    Route
 	Terminal io.Writer // for progress bars
 }
 
 // Run replays the whole trace from cold. Each node has at least one client, and
 // with exactly one it takes its requests in the trace's order.
 func (p Replay) Run(ctx context.Context, s Settings) (r Result, err error) {
-	s.Workload, s.Pages, s.Warmup, s.HotProb = p.Plan.Path, int(p.Plan.Distinct), 0, 0
-	s.Clients, s.UpdateProb = max(s.Clients, s.Nodes), share(p.Plan.Writes, p.Plan.Accesses)
+	s.Clients = max(s.Clients, s.Nodes)
+	// The result describes the trace, in place of the generated workload.
+	s.Workload, s.Pages = p.Plan.Path, int(p.Plan.Distinct)
+	s.UpdateProb = share(p.Plan.Writes, p.Plan.Accesses)
+	s.Warmup, s.HotProb = 0, 0
 	routing := trace.Routing{
-		Nodes: s.Nodes, Locality: s.Locality, Seed: uint64(s.Seed), Longest: s.Frames / 2,
+		Nodes: s.Nodes, Locality: s.Locality, Seed: uint64(s.Seed), MaxAccesses: s.Frames / 2,
 		ByVolume: p.Route == VolumeRoute || p.Route == AutoRoute && p.Plan.Volumes() >= s.Nodes,
 	}
 	bed, err := newTestbed(ctx, s, p.Plan.Pages())
@@ -48,7 +61,7 @@ func (p Replay) Run(ctx context.Context, s Settings) (r Result, err error) {
 		c.LocalPages = func(id page.ID) bool { return p.Plan.Home(routing, uint64(id)) == node }
 	}
 	err = bed.run(ctx, s, localPages, func(n nodes) (err error) {
-		bed.slowDown(s, true)
+		bed.setSlow(true)
 		r, err = p.drive(ctx, &driver{Settings: s, target: barePages{n}, ledger: &bed.ledger}, routing)
 		return err
 	})
@@ -58,6 +71,7 @@ func (p Replay) Run(ctx context.Context, s Settings) (r Result, err error) {
 	return r, checkUpdatedPages(bed)
 }
 
+// drive deals the trace out to a queue for each node, from which its clients take.
 func (p Replay) drive(ctx context.Context, d *driver, routing trace.Routing) (r Result, err error) {
 	bar := progress.New(p.Terminal, d.Policy+": replaying", int64(p.Plan.Accesses))
 	defer bar.Close()
@@ -109,7 +123,7 @@ func checkUpdatedPages(bed *testbed) error {
 	}
 	image := bed.volume.NewImage()
 	for _, id := range slices.Sorted(maps.Keys(updated)) {
-		body, err := bed.body(page.ID(id), image)
+		body, err := bed.readBody(page.ID(id), image)
 		if err == nil {
 			err = bed.ledger.checkPage(id, body)
 		}

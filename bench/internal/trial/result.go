@@ -1,12 +1,6 @@
 package trial
 
-import (
-	"math"
-	"sync/atomic"
-	"time"
-
-	"github.com/tarn-db/tarn/internal/admin"
-)
+import "github.com/tarn-db/tarn/internal/admin"
 
 // Result is what one run measured. Its Warmup and Txns are those that were run.
 type Result struct {
@@ -40,32 +34,20 @@ func (r Result) DiskIO() float64 { return r.PerTxn(r.DiskReads + r.DiskWrites) }
 func (r *Result) setCounts(before, after admin.Status) {
 	var local, remote, misses, clean, dirty uint64
 	for _, n := range admin.Compare(before, after, 0).Nodes {
-		local, remote, misses = local+n.LocalHits, remote+n.RemoteHits, misses+n.Misses
-		clean, dirty = clean+n.CleanVictims, dirty+n.DirtyVictims
-		r.DiskReads, r.DiskWrites = r.DiskReads+n.DiskReads, r.DiskWrites+n.DiskWrites
-		r.Aborts, r.Messages, r.RaftEntries = r.Aborts+n.Aborts, r.Messages+n.Messages, r.RaftEntries+n.RaftEntries
+		local += n.LocalHits
+		remote += n.RemoteHits
+		misses += n.Misses
+		clean += n.CleanVictims
+		dirty += n.DirtyVictims
+		r.DiskReads += n.DiskReads
+		r.DiskWrites += n.DiskWrites
+		r.Aborts += n.Aborts
+		r.Messages += n.Messages
+		r.RaftEntries += n.RaftEntries
 	}
 	accesses := local + remote + misses
-	r.LocalHit, r.RemoteHit, r.DirtyVictims = share(local, accesses), share(remote, accesses), share(dirty, clean+dirty)
+	r.LocalHit, r.RemoteHit = share(local, accesses), share(remote, accesses)
+	r.DirtyVictims = share(dirty, clean+dirty)
 }
 
 func share(part, whole uint64) float64 { return float64(part) / float64(max(whole, 1)) }
-
-// bucketsPerDoubling makes a quantile exact to about 1%.
-const bucketsPerDoubling = 32
-
-// latencies counts durations in logarithmic buckets. It is safe for concurrent use.
-type latencies [64 * bucketsPerDoubling]atomic.Uint64
-
-func (l *latencies) add(d time.Duration) {
-	l[int(math.Log2(float64(max(d, 1)))*bucketsPerDoubling)].Add(1)
-}
-
-// quantile returns milliseconds. count is the number of durations added.
-func (l *latencies) quantile(q float64, count int) float64 {
-	bucket := 0
-	for seen := l[0].Load(); float64(seen) < q*float64(count); seen += l[bucket].Load() {
-		bucket++
-	}
-	return math.Exp2((float64(bucket)+0.5)/bucketsPerDoubling) / float64(time.Millisecond)
-}

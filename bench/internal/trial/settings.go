@@ -5,27 +5,21 @@ package trial
 
 import (
 	"cmp"
-	"fmt"
-	"slices"
-	"strings"
 
+	"github.com/tarn-db/tarn/bench/internal/option"
 	"github.com/tarn-db/tarn/bench/internal/workload"
 	"github.com/tarn-db/tarn/internal/wire"
 	"github.com/tarn-db/tarn/replacement"
 )
 
+// Disk is what holds the volume.
+type Disk string
+
 // The kinds of disk.
 const (
-	RealDisk   = "real"   // a file, with direct I/O
-	PaperDisk  = "paper"  // memory behind the paper's 16 slow disks
-	MemoryDisk = "memory" // memory
-)
-
-// The ways to route a trace.
-const (
-	AutoRoute   = "auto" // by volume if there is one for each node
-	VolumeRoute = "volume"
-	RangeRoute  = "range"
+	RealDisk   Disk = "real"  // a file, with direct I/O
+	PaperDisk  Disk = "paper" // memory behind the paper's 16 slow disks
+	MemoryDisk Disk = "memory"
 )
 
 // UntilSettled is the warm-up that ends when disk I/O and messages stop changing.
@@ -56,7 +50,7 @@ type Settings struct {
 	Warmup      int     `json:"warmup"`
 	Txns        int     `json:"txns"`
 	Seed        int     `json:"seed"`
-	Disk        string  `json:"disk"`
+	Disk        Disk    `json:"disk"`
 	LockCaching bool    `json:"lock_caching"`
 
 	// DiskBudget, if set, lowers Txns to what takes about that many disk I/Os.
@@ -75,41 +69,21 @@ var PaperPolicies = []string{"lru", "dpl", "lpl", "1-lru", "1-dpl"}
 
 // Check names the first flag whose value no run can use.
 func (s Settings) Check() error {
-	_, policy := replacement.New(s.Policy, 1)
-	_, coherency := wire.ParseCoherency(s.Coherency)
-	return cmp.Or(policy, coherency,
-		OneOf("workload", workload.Shape(s.Workload), workload.Shapes...),
-		OneOf("disk", s.Disk, RealDisk, PaperDisk, MemoryDisk),
-		Within("nodes", s.Nodes, 1, maxNodes),
-		Within("frames", s.Frames, minFrames, maxFrames),
-		Within("pages", s.Pages, workload.MinPages, maxPages),
-		Within("locality", s.Locality, 0, 1),
-		Within("hot-prob", s.HotProb, 0, 1),
-		Within("update-prob", s.UpdateProb, 0, 1),
-		Within("clients", s.Clients, 1, maxClients),
-		Within("warmup", s.Warmup, UntilSettled, maxTxns),
-		Within("txns", s.Txns, 1, maxTxns),
+	_, policyErr := replacement.New(s.Policy, 1)
+	_, coherencyErr := wire.ParseCoherency(s.Coherency)
+	return cmp.Or(policyErr, coherencyErr,
+		option.OneOf("workload", workload.Shape(s.Workload), workload.Shapes...),
+		option.OneOf("disk", s.Disk, RealDisk, PaperDisk, MemoryDisk),
+		option.Within("nodes", s.Nodes, 1, maxNodes),
+		option.Within("frames", s.Frames, minFrames, maxFrames),
+		option.Within("pages", s.Pages, workload.MinPages, maxPages),
+		option.Within("locality", s.Locality, 0, 1),
+		option.Within("hot-prob", s.HotProb, 0, 1),
+		option.Within("update-prob", s.UpdateProb, 0, 1),
+		option.Within("clients", s.Clients, 1, maxClients),
+		option.Within("warmup", s.Warmup, UntilSettled, maxTxns),
+		option.Within("txns", s.Txns, 1, maxTxns),
 	)
-}
-
-// Within checks that a flag's value is in its range.
-func Within[N int | float64](flag string, value, least, most N) error {
-	if least <= value && value <= most {
-		return nil
-	}
-	return fmt.Errorf("--%s must be from %v to %v, not %v", flag, least, most, value)
-}
-
-// OneOf checks a flag that takes one of a few words.
-func OneOf[S ~string](flag string, value S, choices ...S) error {
-	if slices.Contains(choices, value) {
-		return nil
-	}
-	words := make([]string, len(choices))
-	for i, c := range choices {
-		words[i] = string(c)
-	}
-	return fmt.Errorf("unknown --%s %q: choose from %s", flag, value, strings.Join(words, ", "))
 }
 
 // Spec returns the generated workload that s describes.

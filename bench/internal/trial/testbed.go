@@ -12,6 +12,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/tarn-db/tarn/bench/internal/scratch"
 	"github.com/tarn-db/tarn/bench/internal/slowdisk"
 	"github.com/tarn-db/tarn/internal/admin"
 	"github.com/tarn-db/tarn/internal/device"
@@ -35,33 +36,36 @@ const (
 
 // testbed is a temporary volume, on which clusters run one after another.
 type testbed struct {
+	disk   Disk
 	dir    string
 	path   string          // of the volume, if it is a file
-	slow   *slowdisk.Array // if it is not
+	memory *slowdisk.Array // holds the volume, if it is not
 	volume *volume.Volume
 	ledger ledger
 	close  func() error
 }
 
 func newTestbed(ctx context.Context, s Settings, pages int) (b *testbed, err error) {
-	b = new(testbed)
-	if b.dir, err = os.MkdirTemp("", "tarn-bench-"); err != nil {
-		return nil, fmt.Errorf("cannot make a temporary directory; set TMPDIR to another: %w", err)
+	b = &testbed{disk: s.Disk}
+	if b.dir, err = scratch.Dir(); err != nil {
+		return nil, err
 	}
 	b.close = func() error { return os.RemoveAll(b.dir) }
 	logSize := min(max(logSpace/int64(s.Nodes), minLog), maxLog) / size.MiB * size.MiB
 	options := volume.FormatOptions{Slots: s.Nodes + spareSlots, LogSize: logSize, Batch: volume.MaxBatch}
-	format := b.formatMemory
+	format := host.FormatOptions{FormatOptions: options, Size: volume.SizeFor(pages, options)}
 	if s.Disk == RealDisk {
-		format = b.formatFile
+		err = b.formatFile(ctx, format)
+	} else {
+		err = b.formatMemory(format, uint64(s.Seed))
 	}
-	if err := format(ctx, s, host.FormatOptions{FormatOptions: options, Size: volume.SizeFor(pages, options)}); err != nil {
+	if err != nil {
 		return nil, errors.Join(err, b.close())
 	}
 	return b, nil
 }
 
-func (b *testbed) formatFile(ctx context.Context, _ Settings, o host.FormatOptions) error {
+func (b *testbed) formatFile(ctx context.Context, o host.FormatOptions) error {
 	b.path = filepath.Join(b.dir, "volume")
 	if _, _, err := host.Format(ctx, b.path, o); err != nil {
 		return fmt.Errorf("%w; set TMPDIR to a directory on another disk, or pass --disk memory", err)
@@ -75,7 +79,7 @@ func (b *testbed) formatFile(ctx context.Context, _ Settings, o host.FormatOptio
 	return err
 }
 
-func (b *testbed) formatMemory(_ context.Context, s Settings, o host.FormatOptions) error {
+func (b *testbed) formatMemory(o host.FormatOptions, seed uint64) error {
 	geometry, err := volume.Plan(o.Size, o.FormatOptions)
 	if err != nil {
 		return err
@@ -84,15 +88,15 @@ func (b *testbed) formatMemory(_ context.Context, s Settings, o host.FormatOptio
 	if err := volume.Format(memory, uuid.New(), geometry); err != nil {
 		return err
 	}
-	b.slow = slowdisk.New(memory, geometry.PagesOffset(), geometry.PageSize, uint64(s.Seed))
+	b.memory = slowdisk.New(memory, geometry.PagesOffset(), geometry.PageSize, seed)
 	b.volume, err = volume.Open(memory)
 	return err
 }
 
-// slowDown turns the paper's disk delays on or off, if the settings ask for them.
-func (b *testbed) slowDown(s Settings, slow bool) {
-	if s.Disk == PaperDisk {
-		b.slow.SetSlow(slow)
+// setSlow turns the delays of the paper's disks on or off. Other disks have none.
+func (b *testbed) setSlow(slow bool) {
+	if b.disk == PaperDisk {
+		b.memory.SetSlow(slow)
 	}
 }
 
@@ -112,8 +116,8 @@ func (b *testbed) run(ctx context.Context, s Settings, configure func(node int, 
 			PoolSize: int64(s.Frames) * page.MinSize, Policy: s.Policy, LockTimeout: lockTimeout,
 			Coherency: s.Coherency, DisableLockCaching: !s.LockCaching, Abandoned: last,
 		}
-		if b.slow != nil {
-			configs[i].Device = b.slow
+		if b.memory != nil {
+			configs[i].Device = b.memory
 		}
 		configure(i, &configs[i])
 	}
@@ -124,19 +128,20 @@ func (b *testbed) run(ctx context.Context, s Settings, configure func(node int, 
 		return fmt.Errorf("starting the nodes: %w", err)
 	}
 	err = use(hosts)
-	b.slowDown(s, false)
+	b.setSlow(false)
 	var killing sync.WaitGroup
 	for _, h := range hosts {
 		killing.Go(h.Kill)
 	}
-	if killing.Wait(); err != nil {
+	killing.Wait()
+	if err != nil {
 		return err
 	}
 	return errors.Join(recovery.Repair(b.volume), os.RemoveAll(dirs))
 }
 
-// body reads a page of the volume while no cluster runs on it.
-func (b *testbed) body(id page.ID, into page.Image) ([]byte, error) {
+// readBody reads a page of the volume while no cluster runs on it.
+func (b *testbed) readBody(id page.ID, into page.Image) ([]byte, error) {
 	err := b.volume.ReadPage(id, b.volume.Geometry.Home(id), into)
 	return into.Body(), err
 }
