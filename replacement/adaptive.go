@@ -1,11 +1,9 @@
 package replacement
 
-import (
-	"math"
-	"math/bits"
-)
+import "math/bits"
 
-// Times are in pool turns, so that they suit a pool of any size.
+// A tick is one use of a page, and a turn is as many ticks as the pool has
+// frames. Times are in turns, so that they suit a pool of any size.
 const (
 	minTurn       = 64 // ticks in a turn of the smallest pools
 	usageHalfLife = 32 // turns in which a page's count of uses halves
@@ -26,9 +24,6 @@ const (
 	// idleAfter is the lead of peers' questions over its own accesses at which a node calls
 	// itself idle. Its clock has stopped then, and what it learnt is out of date.
 	idleAfter = 8
-	// youthMargin makes the oldest page of a class go first unless the youngest
-	// is clearly worth less.
-	youthMargin = 1.1
 )
 
 // adaptive evicts the page that is worth least. It sorts pages into classes,
@@ -50,6 +45,7 @@ type adaptive struct {
 	frameHand, ghostHand int
 }
 
+// resident is what adaptive knows of the page in a frame.
 type resident struct {
 	id uint64
 	usage
@@ -76,7 +72,7 @@ func newAdaptive(frames int) Policy {
 func (a *adaptive) Admit(f Frame, p Page) {
 	a.Remove(f)
 	a.pages = grown(a.pages, int(f)+1)
-	r := resident{id: p.ID, usage: usage{at: a.now}, role: last, dirty: p.Dirty, arriving: !p.Guest}
+	r := resident{id: p.ID, usage: usage{at: a.now}, role: lastCopy, dirty: p.Dirty, arriving: !p.Guest}
 	switch {
 	case p.Dirty:
 		r.role = dirty
@@ -106,10 +102,10 @@ func (a *adaptive) Touch(f Frame) {
 	a.idleness = max(a.idleness-1, 0)
 	if r.dirty {
 		r.role = dirty
-	} else if r.role < second {
-		r.role = last
+	} else if r.role.transient() {
+		r.role = lastCopy
 	}
-	r.busy = a.extents.use(r.id, a.now, usageHalfLife*float32(a.turn))
+	r.busy = a.extents.use(r.id, a.now, a.halfLife())
 	a.use(f)
 }
 
@@ -118,7 +114,7 @@ func (a *adaptive) use(f Frame) {
 	r := &a.pages[f]
 	a.advance()
 	if r.count == 0 || a.now-r.at > a.turn/burstsPerTurn {
-		r.add(a.now, usageHalfLife*float32(a.turn))
+		r.add(a.now, a.halfLife())
 	}
 	r.at = a.now
 	a.requeue(f)
@@ -141,7 +137,7 @@ func (a *adaptive) Sent(f Frame, t Transfer) {
 	case t.ForUpdate:
 		r.role = stale
 	case t.PassesCustody:
-		r.role = second
+		r.role = secondCopy
 	}
 	a.use(f)
 }
@@ -149,10 +145,11 @@ func (a *adaptive) Sent(f Frame, t Transfer) {
 func (a *adaptive) Received(f Frame, t Transfer) {
 	switch {
 	case t.ForUpdate || a.is(f, dirty):
+		// SetDirty gives such a page its role.
 	case t.PassesCustody:
-		a.recast(f, last)
+		a.recast(f, lastCopy)
 	default:
-		a.recast(f, second)
+		a.recast(f, secondCopy)
 	}
 }
 
@@ -160,15 +157,16 @@ func (a *adaptive) SetDirty(f Frame, isDirty bool) {
 	if !a.queues.has(f) {
 		return
 	}
-	if a.pages[f].dirty = isDirty; isDirty {
+	a.pages[f].dirty = isDirty
+	if isDirty {
 		a.recast(f, dirty)
 	} else if a.is(f, dirty) {
-		a.recast(f, last)
+		a.recast(f, lastCopy)
 	}
 }
 
 func (a *adaptive) Demote(f Frame) {
-	if a.is(f, last) {
+	if a.is(f, lastCopy) {
 		a.recast(f, streamed)
 	}
 }
@@ -183,16 +181,17 @@ func (a *adaptive) Custody(f Frame) Custody {
 		return NoCustody
 	}
 	switch r := &a.pages[f]; {
-	case r.role == stale || r.role == streamed || r.role == second:
+	case r.role == stale || r.role == streamed || r.role == secondCopy:
 		return NoCustody
-	case r.role == dirty || r.role == last && (r.busy || r.count >= looseBelow):
+	case r.role == dirty || r.role == lastCopy && (r.busy || r.count >= looseBelow):
 		return Firm
 	}
 	return Loose
 }
 
 func (a *adaptive) Room(most int) (room int) {
-	if a.idleness = min(a.idleness+1, 2*idleAfter); a.idleness >= idleAfter {
+	a.idleness = min(a.idleness+1, 2*idleAfter)
+	if a.idleness >= idleAfter {
 		return most
 	}
 	for f := range a.Victims {
@@ -214,48 +213,6 @@ func (a *adaptive) Remove(f Frame) {
 	}
 }
 
-// span is the part of a queue that Victims has not yielded, with its best victim.
-type span struct {
-	coldest, hottest, victim Frame
-	worth                    float32
-}
-
-func (a *adaptive) Victims(yield func(Frame) bool) {
-	var spans [classCount]span
-	for c := range spans {
-		spans[c] = a.span(a.queues.hotter(anchor(c)), a.queues.colder(anchor(c)))
-	}
-	for {
-		best := &spans[0]
-		for c := range spans {
-			if spans[c].worth < best.worth {
-				best = &spans[c]
-			}
-		}
-		switch {
-		case best.victim < 0 || !yield(best.victim):
-			return
-		case best.coldest == best.hottest:
-			*best = a.span(none, none)
-		case best.victim == best.coldest:
-			*best = a.span(a.queues.hotter(best.coldest), best.hottest)
-		default:
-			*best = a.span(best.coldest, a.queues.colder(best.hottest))
-		}
-	}
-}
-
-func (a *adaptive) span(coldest, hottest Frame) span {
-	if coldest < 0 {
-		return span{victim: none, worth: math.MaxFloat32}
-	}
-	old, young := a.worth(coldest), youthMargin*a.worth(hottest)
-	if young < old {
-		return span{coldest, hottest, hottest, young}
-	}
-	return span{coldest, hottest, coldest, old}
-}
-
 func (a *adaptive) is(f Frame, r role) bool { return a.queues.has(f) && a.pages[f].role == r }
 
 // recast changes a page's role without counting a use.
@@ -270,13 +227,23 @@ func (a *adaptive) recast(f Frame, r role) {
 func (a *adaptive) requeue(f Frame) {
 	r := &a.pages[f]
 	r.class = classify(r.role, r.count, r.busy)
-	at := anchor(int(r.class))
-	if coldest := a.queues.hotter(at); r.at == a.now || r.arriving || coldest >= 0 && a.now-r.at < (a.now-a.pages[coldest].at)/2 {
-		at = a.queues.colder(at)
+	queue := int(r.class)
+	if r.at == a.now || r.arriving || a.nearerHotEnd(queue, r.at) {
+		a.queues.putAbove(f, a.queues.hottestOf(queue))
+	} else {
+		a.queues.putAbove(f, anchor(queue))
 	}
-	a.queues.putAbove(f, at)
 }
 
+// nearerHotEnd reports whether a page is less than half as old as the queue's oldest.
+func (a *adaptive) nearerHotEnd(queue int, lastUse tick) bool {
+	coldest := a.queues.coldestOf(queue)
+	return !isAnchor(coldest) && a.now-lastUse < (a.now-a.pages[coldest].at)/2
+}
+
+func (a *adaptive) halfLife() float32 { return usageHalfLife * float32(a.turn) }
+
+// bracket returns the age bracket of a page.
 func (a *adaptive) bracket(lastUse tick) int {
 	return min(bits.Len32(uint32((a.now-lastUse)/(a.turn/firstBracket))), ageCount-1)
 }
@@ -288,20 +255,22 @@ func (a *adaptive) worth(f Frame) float32 {
 	return a.reuse.worth[r.class][a.bracket(r.at)]
 }
 
-// advance moves the clock one tick.
+// advance moves the clock one tick, and samples a frame and a ghost.
 func (a *adaptive) advance() {
 	a.now++
-	if a.frameHand++; a.frameHand == len(a.pages) {
+	a.frameHand++
+	if a.frameHand == len(a.pages) {
 		a.frameHand = 0
 	}
 	if a.queues.has(Frame(a.frameHand)) {
 		a.observed(&a.pages[a.frameHand]).cachedTime++
 	}
-	if a.ghostHand++; a.ghostHand == len(a.ghosts) {
+	a.ghostHand++
+	if a.ghostHand == len(a.ghosts) {
 		a.ghostHand = 0
 	}
 	if g := &a.ghosts[a.ghostHand]; g.tag != 0 {
-		a.reuse.seen[g.class][a.bracket(g.at)].evictedTime += ghostsPerFrame
+		a.reuse.seen[g.class][a.bracket(g.at)].evictedTime += ghostsPerFrame // its hand comes round that much less often
 	}
 	if a.now == a.nextLearn {
 		a.learn()

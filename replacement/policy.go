@@ -37,8 +37,8 @@ type Page struct {
 // Transfer describes a page's journey from one node's pool to another's.
 type Transfer struct {
 	ForUpdate       bool // the receiver asked in order to change the page
-	SenderOwns      bool
-	LocalToSender   bool
+	SenderOwns      bool // the sender is the page's owner, and not just the holder of a copy
+	LocalToSender   bool // Page.Local, on that node
 	LocalToReceiver bool
 	PassesCustody   bool // the sender's Custody was Loose
 }
@@ -48,7 +48,7 @@ type Transfer struct {
 type Custody uint8
 
 const (
-	// NoCustody: a peer keeps the page, or the policy does not track custody.
+	// NoCustody means that a peer keeps the page, or that the policy does not track custody.
 	NoCustody Custody = iota
 	// Loose custody goes to the next peer that reads the page.
 	Loose
@@ -65,6 +65,9 @@ func (t Transfer) receiverKeeps() bool {
 // Policy orders the occupied frames of one pool. It is not safe for concurrent
 // use. Every method but Victims takes constant time, and all but Admit ignore a
 // frame that holds no page.
+//
+// A node takes its policy by name, from New. Methods may be added here, so an
+// implementation outside this package should embed one of those.
 type Policy interface {
 	// Admit records that p now occupies f. The access that brought it follows
 	// as a Touch.
@@ -103,11 +106,11 @@ var policies = []struct {
 	name  string
 	build func(frames int) Policy
 }{
-	{"lru", recencyPolicy(spareAll, manyCopies)},
-	{"dpl", recencyPolicy(spareDirty, manyCopies)},
-	{"lpl", recencyPolicy(spareLocal, manyCopies)},
-	{"1-lru", recencyPolicy(spareAll, oneCopy)},
-	{"1-dpl", recencyPolicy(spareDirty, oneCopy)},
+	{"lru", recencyPolicy(favourNone, manyCopies)},
+	{"dpl", recencyPolicy(favourDirty, manyCopies)},
+	{"lpl", recencyPolicy(favourLocal, manyCopies)},
+	{"1-lru", recencyPolicy(favourNone, oneCopy)},
+	{"1-dpl", recencyPolicy(favourDirty, oneCopy)},
 	{"adaptive", newAdaptive},
 }
 

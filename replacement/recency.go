@@ -1,12 +1,12 @@
 package replacement
 
-// spare names the pages that a recency policy evicts only when it has no others.
-type spare uint8
+// favour names the pages that a recency policy evicts only when it has no others.
+type favour uint8
 
 const (
-	spareAll spare = iota // no page is preferred, which is plain LRU
-	spareDirty
-	spareLocal
+	favourNone favour = iota // plain LRU
+	favourDirty
+	favourLocal
 )
 
 // copies says whether a transfer leaves both copies of a page in place.
@@ -23,24 +23,24 @@ const (
 const placeSearch = 64
 
 // recency implements the paper's five policies, which differ only in the pages
-// that they spare and in what they do about a transfer.
+// that they favour and in what they do about a transfer.
 type recency struct {
-	spare      spare
+	favour     favour
 	copies     copies
 	all        list // every page, by last use
-	expendable list // the pages not spared, in the same order
+	expendable list // the pages not favoured, in the same order
 }
 
-func recencyPolicy(s spare, c copies) func(frames int) Policy {
+func recencyPolicy(f favour, c copies) func(frames int) Policy {
 	return func(frames int) Policy {
-		return &recency{spare: s, copies: c, all: newList(frames), expendable: newList(frames)}
+		return &recency{favour: f, copies: c, all: newList(frames), expendable: newList(frames)}
 	}
 }
 
 func (r *recency) Admit(f Frame, p Page) {
 	r.Remove(f)
 	r.all.putHot(f)
-	if r.spare == spareDirty && !p.Dirty || r.spare == spareLocal && !p.Local {
+	if r.favour == favourDirty && !p.Dirty || r.favour == favourLocal && !p.Local {
 		r.expendable.putHot(f)
 	}
 }
@@ -67,7 +67,7 @@ func (r *recency) Spare(f Frame) { r.expendable.remove(f) }
 
 func (r *recency) SetDirty(f Frame, dirty bool) {
 	switch {
-	case r.spare != spareDirty || !r.all.has(f):
+	case r.favour != favourDirty || !r.all.has(f):
 	case dirty:
 		r.expendable.remove(f)
 	case !r.expendable.has(f):

@@ -22,8 +22,7 @@ type reuse struct {
 	worth [classCount][ageCount]float32
 }
 
-// observed holds fading totals. A unit of time is one pool turn: as many ticks
-// as there are frames.
+// observed holds fading totals. The unit of time is a turn.
 type observed struct {
 	ownUses, peerUses float64
 	// This node's own uses show after eviction too, a peer's only while the page
@@ -37,7 +36,7 @@ func (r *reuse) learn(fade float64) {
 		var uses, time [ageCount]float64
 		for age := range ageCount {
 			o := &r.seen[c][age]
-			*o = observed{faded(o.ownUses, fade), faded(o.peerUses, fade), faded(o.cachedTime, fade), faded(o.evictedTime, fade)}
+			o.fade(fade)
 			time[age] = o.cachedTime + o.evictedTime + benefitOfDoubt
 			uses[age] = o.ownUses + benefitOfDoubt + o.peerUses*time[age]/(o.cachedTime+peerDoubt)
 		}
@@ -46,6 +45,11 @@ func (r *reuse) learn(fade float64) {
 			r.worth[c][age] = float32(cost * bestRate(uses[age:], time[age:]))
 		}
 	}
+}
+
+func (o *observed) fade(by float64) {
+	o.ownUses, o.peerUses = faded(o.ownUses, by), faded(o.peerUses, by)
+	o.cachedTime, o.evictedTime = faded(o.cachedTime, by), faded(o.evictedTime, by)
 }
 
 // faded stops at zero, because arithmetic on subnormal numbers is slow.

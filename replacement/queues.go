@@ -28,6 +28,12 @@ func newQueues(count, frames int) queues {
 
 func anchor(queue int) Frame { return Frame(-1 - queue) }
 
+func isAnchor(f Frame) bool { return f < 0 }
+
+// The ends of an empty queue are its anchor.
+func (q *queues) coldestOf(queue int) Frame { return q.hotter(anchor(queue)) }
+func (q *queues) hottestOf(queue int) Frame { return q.colder(anchor(queue)) }
+
 func (q *queues) link(f Frame) *link   { return &q.links[q.count+int(f)] }
 func (q *queues) has(f Frame) bool     { return q.count+int(f) < len(q.links) && q.link(f).member }
 func (q *queues) colder(f Frame) Frame { return q.link(f).colder }
