@@ -2,7 +2,6 @@ package record
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/lock"
@@ -92,11 +91,12 @@ func (f *File) access(n uint64, data []byte, why purpose) error {
 	p, index := l.locate(n)
 	a := txn.Access{Page: p, Record: lock.Record(index), Mode: mode}
 	if why == writing && pages.Holds(p, a.Record, lock.Read) {
-		a.Use = txn.Uncounted
+		a.Use = txn.Uncounted // a read and then a write are one access
 	}
 	offset, owned := pageHeader+index*l.Size, false
 	err := pages.Read(a, func(body []byte) {
-		if owned = l.owns(body); owned && why != writing {
+		owned = l.owns(body)
+		if owned && why != writing {
 			copy(data, body[offset:])
 		}
 	})
@@ -108,7 +108,7 @@ func (f *File) access(n uint64, data []byte, why purpose) error {
 	case why == writing:
 		return f.write(p, offset, data)
 	}
-	if own, ok := pages.Change(p).(*pageChange); ok {
+	if own, ok := pages.Change(p).(*pageChange); ok { // a transaction reads its own writes
 		copy(data, own.find(offset))
 	}
 	return nil
@@ -163,38 +163,4 @@ func (f *File) Prefetch(wants []Want) error {
 		}
 	}
 	return f.tx.Space().Prefetch(accesses)
-}
-
-// pageChange is the records that one transaction writes in one page, each after its offset.
-type pageChange struct {
-	size   int
-	writes []byte
-}
-
-const offsetSize = 2
-
-// find returns the new content of the record at offset, or nil.
-func (c *pageChange) find(offset int) []byte {
-	for w := c.writes; len(w) > 0; w = w[offsetSize+c.size:] {
-		if int(le.Uint16(w)) == offset {
-			return w[offsetSize:][:c.size]
-		}
-	}
-	return nil
-}
-
-func (c *pageChange) put(offset int, data []byte) {
-	if old := c.find(offset); old != nil {
-		copy(old, data)
-		return
-	}
-	c.writes = append(le.AppendUint16(slices.Grow(c.writes, offsetSize+c.size), uint16(offset)), data...)
-}
-
-// Apply implements txn.Change.
-func (c *pageChange) Apply(body []byte) bool {
-	for w := c.writes; len(w) > 0; w = w[offsetSize+c.size:] {
-		copy(body[le.Uint16(w):], w[offsetSize:][:c.size])
-	}
-	return true
 }

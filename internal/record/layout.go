@@ -78,28 +78,47 @@ type layout struct {
 	phase   phase
 }
 
+// The row of a layout:
+//
+//	0    8            16      24        32     36         40
+//	| id | first page | count | stamped | size | per page | phase |
 const layoutSize = 41
 
 func (l *layout) encode() []byte {
 	row := make([]byte, 0, layoutSize)
-	for _, n := range []uint64{l.id, uint64(l.run.First), l.Count, l.stamped} {
-		row = le.AppendUint64(row, n)
-	}
-	return append(le.AppendUint32(le.AppendUint32(row, uint32(l.Size)), uint32(l.PerPage)), byte(l.phase))
+	row = le.AppendUint64(row, l.id)
+	row = le.AppendUint64(row, uint64(l.run.First))
+	row = le.AppendUint64(row, l.Count)
+	row = le.AppendUint64(row, l.stamped)
+	row = le.AppendUint32(row, uint32(l.Size))
+	row = le.AppendUint32(row, uint32(l.PerPage))
+	return append(row, byte(l.phase))
 }
 
 func decodeLayout(name string, row []byte, bodySize int) (*layout, error) {
-	if len(row) == layoutSize {
-		l := &layout{name: name, id: le.Uint64(row), stamped: le.Uint64(row[24:]), phase: phase(row[40])}
-		l.Shape = Shape{Count: le.Uint64(row[16:]), Size: int(le.Uint32(row[32:])), PerPage: int(le.Uint32(row[36:]))}
-		if fitted, err := l.fit(bodySize); err == nil && fitted == l.Shape {
-			l.run = space.Run{First: page.ID(le.Uint64(row[8:])), Len: l.pages()}
-			if l.phase == making || l.phase == dropping || l.phase == ready && l.stamped == l.run.Len {
-				return l, nil
-			}
-		}
+	if len(row) != layoutSize {
+		return nil, errMalformed(name)
 	}
-	return nil, fmt.Errorf("%w: the description of record file %q is malformed", page.ErrDamaged, name)
+	l := &layout{name: name}
+	l.id = le.Uint64(row)
+	l.run.First = page.ID(le.Uint64(row[8:]))
+	l.Count = le.Uint64(row[16:])
+	l.stamped = le.Uint64(row[24:])
+	l.Size = int(le.Uint32(row[32:]))
+	l.PerPage = int(le.Uint32(row[36:]))
+	l.phase = phase(row[40])
+	if fitted, err := l.fit(bodySize); err != nil || fitted != l.Shape {
+		return nil, errMalformed(name)
+	}
+	l.run.Len = l.pages()
+	if l.phase < making || l.phase > dropping || l.phase == ready && l.stamped != l.run.Len {
+		return nil, errMalformed(name)
+	}
+	return l, nil
+}
+
+func errMalformed(name string) error {
+	return fmt.Errorf("%w: the description of record file %q is malformed", page.ErrDamaged, name)
 }
 
 // locate returns the page of record n, and its index there.
@@ -107,10 +126,15 @@ func (l *layout) locate(n uint64) (page.ID, int) {
 	return l.run.At(n / uint64(l.PerPage)), int(n % uint64(l.PerPage))
 }
 
+// stamp returns a page of the file whose records are all zero.
 func (l *layout) stamp() space.Image {
-	return le.AppendUint64([]byte{space.KindRecords, idAt - 1: 0}, l.id)
+	header := make([]byte, pageHeader)
+	header[0] = space.KindRecords
+	le.PutUint64(header[idAt:], l.id)
+	return header
 }
 
+// owns reports whether a page carries the file's stamp.
 func (l *layout) owns(body []byte) bool {
 	return body[0] == space.KindRecords && le.Uint64(body[idAt:]) == l.id
 }
