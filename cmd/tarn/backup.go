@@ -14,8 +14,6 @@ import (
 	"github.com/tarn-db/tarn/internal/size"
 )
 
-func init() { register(backupCommand) }
-
 func backupCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "backup FILE",
@@ -49,19 +47,18 @@ func backupCommand() *cobra.Command {
 }
 
 // backup applies --timeout only to finding a node.
-func (c *connection) backup(cmd *cobra.Command, w io.Writer) (backup.Summary, error) {
-	pool, err := c.pool()
-	if err != nil {
-		return backup.Summary{}, err
-	}
-	defer pool.Close()
-	var node *rpc.Node
-	err = c.within(cmd.Context(), func(ctx context.Context) (err error) {
-		node, err = pool.Pick(ctx)
+func (c *connection) backup(cmd *cobra.Command, w io.Writer) (summary backup.Summary, err error) {
+	err = c.withPool(func(pool *rpc.Pool) error {
+		var node *rpc.Node
+		err := c.within(cmd.Context(), func(ctx context.Context) (err error) {
+			node, err = pool.Pick(ctx)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		summary, err = backup.Fetch(cmd.Context(), node.Conn, w, cmd.ErrOrStderr())
 		return err
 	})
-	if err != nil {
-		return backup.Summary{}, err
-	}
-	return backup.Fetch(cmd.Context(), node.Conn, w, cmd.ErrOrStderr())
+	return summary, err
 }

@@ -4,14 +4,13 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"io"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tarn-db/tarn/client"
 	"github.com/tarn-db/tarn/internal/size"
 )
-
-func init() { register(blobCommand) }
 
 func blobCommand() *cobra.Command {
 	return group(&cobra.Command{
@@ -23,14 +22,6 @@ func blobCommand() *cobra.Command {
 		blobCreateCommand(), blobTruncateCommand(), blobStatCommand(), blobListCommand(), blobDeleteCommand())
 }
 
-// group makes cmd the parent of commands, and refuses a word that is none of them.
-func group(cmd *cobra.Command, commands ...*cobra.Command) *cobra.Command {
-	cmd.Args = cobra.NoArgs
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
-	cmd.AddCommand(commands...)
-	return cmd
-}
-
 // onBlob makes cmd run do, within --timeout, on the blob that is its one argument.
 func onBlob(cmd *cobra.Command, do func(ctx context.Context, db *client.Client, name string) error) *cobra.Command {
 	cluster := addConnectionFlags(cmd)
@@ -39,13 +30,6 @@ func onBlob(cmd *cobra.Command, do func(ctx context.Context, db *client.Client, 
 		return cluster.run(cmd.Context(), func(ctx context.Context, db *client.Client) error { return do(ctx, db, args[0]) })
 	}
 	return cmd
-}
-
-func requiredSize(cmd *cobra.Command, name, usage string) *size.Bytes {
-	value := new(size.Bytes)
-	cmd.Flags().Var(value, name, usage+" (required)")
-	cobra.CheckErr(cmd.MarkFlagRequired(name))
-	return value
 }
 
 func blobCreateCommand() *cobra.Command {
@@ -91,18 +75,16 @@ type blobJSON struct {
 
 func blobStatCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "stat NAME", Short: "Print a blob's size, id and version", Example: "  tarn blob stat film --json"}
-	asJSON := cmd.Flags().Bool("json", false, "print a JSON object")
+	output := addOutputFlag(cmd)
 	return onBlob(cmd, func(ctx context.Context, db *client.Client, name string) error {
 		info, err := db.StatBlob(ctx, name)
 		if err != nil {
 			return err
 		}
-		b := blobJSON{name, info.Size, fmt.Sprintf("%016x", info.ID), fmt.Sprintf("%016x", info.Version)}
-		if *asJSON {
-			return json.NewEncoder(cmd.OutOrStdout()).Encode(b)
-		}
-		_, err = fmt.Fprintf(cmd.OutOrStdout(), "size     %d (%s)\nid       %s\nversion  %s\n", b.Size, size.Format(b.Size), b.ID, b.Version)
-		return err
+		b := blobJSON{Name: name, Size: info.Size, ID: fmt.Sprintf("%016x", info.ID), Version: fmt.Sprintf("%016x", info.Version)}
+		return show(output, b, func(w io.Writer, b blobJSON) {
+			fmt.Fprintf(w, "size     %d (%s)\nid       %s\nversion  %s\n", b.Size, size.Format(b.Size), b.ID, b.Version)
+		})
 	})
 }
 
@@ -116,12 +98,19 @@ func blobListCommand() *cobra.Command {
 	cluster := addConnectionFlags(cmd)
 	asJSON := cmd.Flags().Bool("json", false, "print a JSON object a line")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		prefix := ""
+		if len(args) > 0 {
+			prefix = args[0]
+		}
 		return cluster.transfer(cmd, func(t *transfer) error {
 			out := t.writer(cmd.OutOrStdout())
-			for info, err := range t.db.Blobs(t.ctx, append(args, "")[0]) {
-				if err == nil && *asJSON {
+			for info, err := range t.db.Blobs(t.ctx, prefix) {
+				if err != nil {
+					return err
+				}
+				if *asJSON {
 					err = json.NewEncoder(out).Encode(blobJSON{Name: info.Name, Size: info.Size})
-				} else if err == nil {
+				} else {
 					_, err = fmt.Fprintf(out, "%10s  %s\n", size.Format(info.Size), printable([]byte(info.Name)))
 				}
 				if err != nil {

@@ -10,7 +10,7 @@ import (
 
 func TestBlobAndCacheCommands(t *testing.T) {
 	t.Parallel()
-	addr := " --addr " + clustertest.Start(t, clustertest.Options{Nodes: 1}).Addrs()[0]
+	addr := via(clustertest.Start(t, clustertest.Options{Nodes: 1}).Addrs()...)
 	dir := t.TempDir()
 	in, out, cache := filepath.Join(dir, "in"), filepath.Join(dir, "out"), filepath.Join(dir, "cache")
 	clustertest.Must(t, os.WriteFile(in, []byte("hello"), 0o600))
@@ -31,7 +31,7 @@ func TestBlobAndCacheCommands(t *testing.T) {
 	if got, _ := os.ReadFile(out); string(got) != "hello" {
 		t.Errorf("the file holds %q", got)
 	}
-	succeeds(t, "blob get b - --cache "+cache+addr)
+	succeeds(t, "blob get b - --cache "+cache+addr, "\x00\x00hell")
 	succeeds(t, "cache stats --json "+cache, `"used":11,`, `"blobs":2,"smallest":5,"largest":6`)
 	succeeds(t, "cache pin "+cache+" b")
 	refuses(t, "cache resize --capacity 5 "+cache, "pinned")

@@ -1,12 +1,8 @@
 package main
 
 import (
-	"context"
 	"errors"
-	"fmt"
 	"io"
-	"os"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -14,11 +10,7 @@ import (
 	"github.com/tarn-db/tarn/internal/outfile"
 	"github.com/tarn-db/tarn/internal/progress"
 	"github.com/tarn-db/tarn/internal/rpc"
-	"github.com/tarn-db/tarn/internal/size"
 )
-
-// defaultStall is how long a transfer may stand still if --timeout is not given.
-const defaultStall = time.Minute
 
 func blobPutCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -58,13 +50,19 @@ func blobGetCommand() *cobra.Command {
 	}
 	dir := cmd.Flags().String("cache", "", "keep a copy in the cache in `DIR`, and use it while it is current")
 	area := addAreaFlag(cmd)
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
+		if *dir == "" && cmd.Flags().Changed("area") {
+			return usageError(cmd, errors.New("--area needs --cache"))
+		}
+		return nil
+	}
 	return toFile(cmd, func(t *transfer, name string, w io.Writer) error {
 		if progress.IsTerminal(cmd.ErrOrStderr()) {
 			info, err := t.db.StatBlob(t.ctx, name)
 			if err != nil {
 				return err
 			}
-			t.show(cmd, info.Size)
+			t.showProgress(cmd, info.Size)
 		}
 		if *dir == "" {
 			_, err := t.db.GetBlob(t.ctx, name, w)
@@ -93,7 +91,7 @@ func blobReadCommand() *cobra.Command {
 	}
 	offset, length := requiredSize(cmd, "offset", "the first byte"), requiredSize(cmd, "length", "the most bytes")
 	return toFile(cmd, func(t *transfer, name string, w io.Writer) error {
-		t.show(cmd, int64(*length))
+		t.showProgress(cmd, int64(*length))
 		b, err := t.db.OpenBlob(t.ctx, name)
 		if err == nil {
 			_, err = io.CopyBuffer(w, io.NewSectionReader(b, int64(*offset), int64(*length)), make([]byte, rpc.MaxBlobRead))
@@ -106,20 +104,18 @@ func blobReadCommand() *cobra.Command {
 func fromFile(cmd *cobra.Command, send func(t *transfer, name string, r io.Reader) error) *cobra.Command {
 	cluster := addConnectionFlags(cmd)
 	cmd.Args = cobra.ExactArgs(2)
-	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		file := os.Stdin
-		if args[1] != "-" {
-			if file, err = os.Open(args[1]); err != nil {
-				return err
-			}
-			defer file.Close()
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		file, err := openInput(args[1])
+		if err != nil {
+			return err
 		}
+		defer file.Close()
 		total := int64(-1)
 		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
 			total = info.Size()
 		}
 		return cluster.transfer(cmd, func(t *transfer) error {
-			t.show(cmd, total)
+			t.showProgress(cmd, total)
 			return send(t, args[0], transferSource{t, file})
 		})
 	}
@@ -140,71 +136,4 @@ func toFile(cmd *cobra.Command, fetch func(t *transfer, name string, w io.Writer
 		return outfile.Write(args[1], produce)
 	}
 	return cmd
-}
-
-// transfer is a command that may take any time, but may not stand still.
-type transfer struct {
-	ctx      context.Context
-	db       *client.Client
-	bar      *progress.Bar
-	patience time.Duration
-	watchdog *time.Timer
-}
-
-func (c *connection) transfer(cmd *cobra.Command, do func(*transfer) error) (err error) {
-	t := &transfer{patience: defaultStall}
-	if cmd.Flags().Changed("timeout") {
-		t.patience = c.timeout
-	}
-	if t.db, err = c.dial(cmd.Context()); err != nil {
-		return err
-	}
-	defer t.db.Close()
-	ctx, cancel := context.WithCancel(cmd.Context())
-	defer cancel()
-	t.ctx, t.watchdog = ctx, time.AfterFunc(t.patience, cancel)
-	defer t.watchdog.Stop()
-	err = do(t)
-	t.bar.Close()
-	if err != nil && ctx.Err() != nil && cmd.Context().Err() == nil {
-		return fmt.Errorf("gave up after %v without progress (see --timeout and tarn status): %w", t.patience, err)
-	}
-	return err
-}
-
-func (t *transfer) show(cmd *cobra.Command, total int64) {
-	if total < 0 || total >= size.MiB {
-		t.bar = progress.NewBytes(cmd.ErrOrStderr(), cmd.Name(), total)
-	}
-}
-
-// local does I/O on this host, for whose slowness the cluster is not blamed.
-func (t *transfer) local(do func([]byte) (int, error), p []byte) (int, error) {
-	t.watchdog.Stop()
-	defer t.watchdog.Reset(t.patience)
-	n, err := do(p)
-	t.bar.Add(int64(n))
-	return n, err
-}
-
-func (t *transfer) writer(w io.Writer) io.Writer { return transferSink{t, w} }
-
-type transferSink struct {
-	*transfer
-	w io.Writer
-}
-
-func (s transferSink) Write(p []byte) (int, error) { return s.local(s.w.Write, p) }
-
-type transferSource struct {
-	*transfer
-	file *os.File
-}
-
-func (s transferSource) Read(p []byte) (int, error) { return s.local(s.file.Read, p) }
-
-// Seek lets a put start again on another node.
-func (s transferSource) Seek(offset int64, whence int) (int64, error) {
-	s.bar.Add(offset)
-	return s.file.Seek(offset, whence)
 }

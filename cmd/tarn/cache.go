@@ -1,13 +1,10 @@
 package main
 
 import (
-	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"slices"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -22,8 +19,6 @@ const (
 	defaultCapacity = size.GiB
 )
 
-func init() { register(cacheCommand) }
-
 func cacheCommand() *cobra.Command {
 	return group(&cobra.Command{
 		Use:   "cache",
@@ -31,11 +26,14 @@ func cacheCommand() *cobra.Command {
 		Long:  "Manages the cache that `tarn blob get --cache DIR` fills. It needs no cluster.",
 		Example: `  tarn cache create ~/.cache/tarn --area films --capacity 50GB
   tarn cache stats ~/.cache/tarn`,
-	}, cacheCreateCommand(), cacheStatsCommand(), cacheListCommand(), cachePurgeCommand(), cacheResizeCommand(),
-		onNamed("pin DIR BLOB", "Keep a cached blob from being evicted", "film", (*client.BlobCache).Pin),
-		onNamed("unpin DIR BLOB", "Let a cached blob be evicted again", "film", (*client.BlobCache).Unpin),
-		onNamed("rename DIR NEW", "Rename an area", "movies --area films", (*client.BlobCache).RenameArea),
-		cacheRemoveCommand())
+	},
+		onAreaAndCapacity("create", "Make an area", (*client.BlobCache).CreateArea),
+		onAreaAndCapacity("resize", "Change an area's capacity", (*client.BlobCache).ResizeArea),
+		onAreaAndName("pin DIR BLOB", "Keep a cached blob from being evicted", "film", (*client.BlobCache).Pin),
+		onAreaAndName("unpin DIR BLOB", "Let a cached blob be evicted again", "film", (*client.BlobCache).Unpin),
+		onAreaAndName("rename DIR NEW", "Rename an area", "movies --area films", (*client.BlobCache).RenameArea),
+		cacheStatsCommand(), cacheListCommand(), cachePurgeCommand(), cacheRemoveCommand(),
+	)
 }
 
 func addAreaFlag(cmd *cobra.Command) *string {
@@ -62,26 +60,20 @@ func onCache(cmd *cobra.Command, example string, do func(cache *client.BlobCache
 	return cmd
 }
 
-func onNamed(use, short, example string, do func(cache *client.BlobCache, area, name string) error) *cobra.Command {
+// onAreaAndName makes a command of a method that takes --area and the argument after DIR.
+func onAreaAndName(use, short, example string, do func(cache *client.BlobCache, area, name string) error) *cobra.Command {
 	cmd := &cobra.Command{Use: use, Short: short, Args: cobra.ExactArgs(2)}
 	area := addAreaFlag(cmd)
 	return onCache(cmd, example, func(cache *client.BlobCache, args []string) error { return do(cache, *area, args[0]) })
 }
 
-func withCapacity(use, short string, do func(cache *client.BlobCache, area string, capacity int64) error) *cobra.Command {
+// onAreaAndCapacity makes a command of a method that takes --area and --capacity.
+func onAreaAndCapacity(use, short string, do func(cache *client.BlobCache, area string, capacity int64) error) *cobra.Command {
 	cmd := &cobra.Command{Use: use + " DIR --capacity SIZE", Short: short}
 	area, capacity := addAreaFlag(cmd), requiredSize(cmd, "capacity", "the most bytes of blobs")
 	return onCache(cmd, "--area films --capacity 50GB", func(cache *client.BlobCache, _ []string) error {
 		return do(cache, *area, int64(*capacity))
 	})
-}
-
-func cacheCreateCommand() *cobra.Command {
-	return withCapacity("create", "Make an area", (*client.BlobCache).CreateArea)
-}
-
-func cacheResizeCommand() *cobra.Command {
-	return withCapacity("resize", "Change an area's capacity", (*client.BlobCache).ResizeArea)
 }
 
 func cacheRemoveCommand() *cobra.Command {
@@ -104,97 +96,22 @@ func cachePurgeCommand() *cobra.Command {
 	idle := flags.Duration("older-than", 0, "only copies that have not been used for this long")
 	all := flags.Bool("all", false, "every copy, pinned or not")
 	return onCache(cmd, "--older-than 72h --larger-than 1GB", func(cache *client.BlobCache, names []string) error {
-		if !*all && len(names) == 0 && !slices.ContainsFunc([]string{"larger-than", "smaller-than", "older-than"}, flags.Changed) {
+		byLarger, bySmaller, byAge := flags.Changed("larger-than"), flags.Changed("smaller-than"), flags.Changed("older-than")
+		if !*all && len(names) == 0 && !byLarger && !bySmaller && !byAge {
 			return errors.New("say what to purge: blobs by name, --larger-than, --smaller-than, --older-than or --all")
 		}
 		purged, err := cache.Purge(*area, func(b client.CachedBlob) bool {
-			return (slices.Contains(names, b.Name) || len(names) == 0 && (*all || !b.Pinned)) &&
-				(!flags.Changed("larger-than") || b.Size > int64(larger)) &&
-				(!flags.Changed("smaller-than") || b.Size < int64(smaller)) &&
-				(!flags.Changed("older-than") || time.Since(b.LastUsed) > *idle)
+			switch {
+			case byLarger && b.Size <= int64(larger), bySmaller && b.Size >= int64(smaller), byAge && time.Since(b.LastUsed) <= *idle:
+				return false
+			case len(names) > 0:
+				return slices.Contains(names, b.Name)
+			}
+			return *all || !b.Pinned
 		})
 		if err == nil {
 			_, err = fmt.Fprintln(cmd.OutOrStdout(), "purged", purged)
 		}
 		return err
-	})
-}
-
-// printRows prints a JSON object for each row if the command was given --json, and else a table.
-func printRows[Row any](cmd *cobra.Command, header string, rows []Row, line func(Row) string) error {
-	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON {
-		for _, row := range rows {
-			if err := json.NewEncoder(cmd.OutOrStdout()).Encode(row); err != nil {
-				return err
-			}
-		}
-		return nil
-	}
-	table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, header)
-	for _, row := range rows {
-		fmt.Fprintln(table, line(row))
-	}
-	return table.Flush()
-}
-
-type areaJSON struct {
-	Area     string `json:"area"`
-	Dir      string `json:"dir"`
-	Capacity int64  `json:"capacity"`
-	Used     int64  `json:"used"`
-	Free     int64  `json:"free"`
-	Blobs    int    `json:"blobs"`
-	Smallest int64  `json:"smallest"`
-	Largest  int64  `json:"largest"`
-}
-
-func cacheStatsCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "stats DIR", Short: "Describe each area"}
-	cmd.Flags().Bool("json", false, "print a JSON object a line")
-	return onCache(cmd, "--json", func(cache *client.BlobCache, _ []string) error {
-		areas, err := cache.Areas()
-		if err != nil {
-			return err
-		}
-		var rows []areaJSON
-		for _, a := range areas {
-			row := areaJSON{a.Name, a.Dir, a.Capacity, a.Used, a.Capacity - a.Used, len(a.Blobs), 0, 0}
-			slices.SortFunc(a.Blobs, func(x, y client.CachedBlob) int { return cmp.Compare(x.Size, y.Size) })
-			if row.Blobs > 0 {
-				row.Smallest, row.Largest = a.Blobs[0].Size, a.Blobs[row.Blobs-1].Size
-			}
-			rows = append(rows, row)
-		}
-		return printRows(cmd, "AREA\tCAPACITY\tUSED\tFREE\tBLOBS\tSMALLEST\tLARGEST", rows, func(a areaJSON) string {
-			return fmt.Sprintf("%s\t%s\t%s\t%s\t%d\t%s\t%s", a.Area, size.Format(a.Capacity), size.Format(a.Used),
-				size.Format(a.Free), a.Blobs, size.Format(a.Smallest), size.Format(a.Largest))
-		})
-	})
-}
-
-type cachedJSON struct {
-	Name     string    `json:"name"`
-	Size     int64     `json:"size"`
-	LastUsed time.Time `json:"last_used"`
-	Pinned   bool      `json:"pinned"`
-}
-
-func cacheListCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "list DIR", Short: "List the copies in an area"}
-	area := addAreaFlag(cmd)
-	cmd.Flags().Bool("json", false, "print a JSON object a line")
-	return onCache(cmd, "--area films", func(cache *client.BlobCache, _ []string) error {
-		info, err := cache.Area(*area)
-		if err != nil {
-			return err
-		}
-		var rows []cachedJSON
-		for _, b := range info.Blobs {
-			rows = append(rows, cachedJSON(b))
-		}
-		return printRows(cmd, "SIZE\tLAST USED\tPINNED\tBLOB", rows, func(b cachedJSON) string {
-			return fmt.Sprintf("%s\t%s\t%t\t%s", size.Format(b.Size), b.LastUsed.Format(time.DateTime), b.Pinned, printable([]byte(b.Name)))
-		})
 	})
 }

@@ -12,8 +12,6 @@ import (
 	"github.com/tarn-db/tarn/internal/security"
 )
 
-func init() { register(certsCommand) }
-
 func certsCommand() *cobra.Command {
 	const day = 24 * time.Hour
 	var (

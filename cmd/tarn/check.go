@@ -6,8 +6,6 @@ import (
 	"github.com/tarn-db/tarn/internal/host"
 )
 
-func init() { register(checkCommand) }
-
 func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check VOLUME",

@@ -6,11 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"sync"
@@ -27,30 +25,6 @@ import (
 	"github.com/tarn-db/tarn/internal/volume"
 )
 
-// succeeds runs tarn, whose output must have all the words.
-func succeeds(t *testing.T, commandLine string, words ...string) string {
-	t.Helper()
-	out, err := clustertest.Tarn(t, strings.Fields(commandLine)...)
-	clustertest.Must(t, err)
-	for _, word := range words {
-		if !strings.Contains(out, word) {
-			t.Fatalf("tarn %s: no %q in\n%s", commandLine, word, out)
-		}
-	}
-	return out
-}
-
-// refuses runs tarn, which must fail with one line that has all the words.
-func refuses(t *testing.T, commandLine string, words ...string) {
-	t.Helper()
-	_, err := clustertest.Tarn(t, strings.Fields(commandLine)...)
-	for _, word := range append(words, "exit status 1: tarn: ") {
-		if err == nil || !strings.Contains(err.Error(), word) || strings.Count(err.Error(), "\n") != 1 {
-			t.Fatalf("tarn %s: want one line with %q, got %v", commandLine, word, err)
-		}
-	}
-}
-
 func httpGet(t *testing.T, addr, path string) (code int, body string) {
 	t.Helper()
 	response, err := http.Get("http://" + addr + path)
@@ -61,48 +35,10 @@ func httpGet(t *testing.T, addr, path string) (code int, body string) {
 	return response.StatusCode, string(text)
 }
 
-func TestBadInputGetsOneClearMessage(t *testing.T) {
-	t.Parallel()
-	dir := t.TempDir()
-	volume, blank, config := filepath.Join(dir, "volume"), filepath.Join(dir, "blank"), filepath.Join(dir, "tarn.yaml")
-	clustertest.Must(t, errors.Join(os.WriteFile(blank, nil, 0o600), os.WriteFile(config, []byte("\npool_sise: 1GiB\n"), 0o600)))
-	succeeds(t, "format --size 64MiB "+volume, "16 slots")
-	taken, err := net.Listen("tcp", "127.0.0.1:0")
-	clustertest.Must(t, err)
-	defer taken.Close()
-
-	node := fmt.Sprintf("node --dir %s/n --volume %s --listen 127.0.0.1:0 --addr= --http= ", dir, volume)
-	for commandLine, words := range map[string][]string{
-		"format":                                   {"usage: tarn format VOLUME"},
-		"format " + volume:                         {"already exists", "--force"},
-		"format " + dir:                            {"neither a file nor a block device"},
-		"format --size 1MiB " + dir + "/new":       {"at least"},
-		"format --size lots " + dir + "/new":       {`"lots" is not a size`},
-		"check " + blank:                           {"not a Tarn volume"},
-		"repair " + volume:                         {"--confirm-all-dead"},
-		"bench --route range":                      {"--route needs --trace", "tarn bench --help"},
-		"up":                                       {"--dir"},
-		"up --nodes 99 --dir " + dir:               {"1 to 25"},
-		"node":                                     {"--volume"},
-		node + "--poolsize 1":                      {"unknown flag: --poolsize", "tarn node --help"},
-		node + "--volume " + blank:                 {"not a Tarn volume", "tarn format"},
-		node + "--volume " + dir + "/new":          {"does not exist"},
-		node + "--pool-size 8KiB":                  {"too small", "--pool-size"},
-		node + "--policy mru":                      {"mru", "1-dpl"},
-		node + "--join nowhere":                    {"HOST:PORT"},
-		node + "--config " + config:                {"tarn.yaml:2", `"pool-size"`},
-		node + "--listen " + taken.Addr().String(): {"already in use", "--listen"},
-		node + "--http " + taken.Addr().String():   {"already in use", "--http"},
-	} {
-		refuses(t, commandLine, words...)
-	}
-	succeeds(t, "check "+volume, "sound")
-}
-
 func TestDamagedPageIsNamedAndNeverServed(t *testing.T) {
 	t.Parallel()
 	c := clustertest.Start(t, clustertest.Options{Nodes: 1, Format: host.FormatOptions{Size: 16 << 20, FormatOptions: volume.FormatOptions{Slots: 2, LogSize: 1 << 20}}})
-	at := " --addr " + c.Addrs()[0]
+	at := via(c.Addrs()[0])
 	succeeds(t, "put t key precious"+at)
 	clustertest.Must(t, c.Nodes[0].Close())
 	content, err := os.ReadFile(c.Volume)
@@ -118,13 +54,13 @@ func TestDamagedPageIsNamedAndNeverServed(t *testing.T) {
 func TestOperatingALocalCluster(t *testing.T) {
 	t.Parallel()
 	l := clustertest.Up(t, 3)
-	at := " --addr " + strings.Join(l.Addrs(), ",")
+	at := via(l.Addrs()...)
 	status := l.AwaitHealthy(t, 3)
 	succeeds(t, "status"+at, "leader   "+status.Leader, "n1", "n2", "n3", "voter")
 	refuses(t, "up --dir "+l.Dir, "already running")
 	refuses(t, "check "+l.Volume, "in use")
-	succeeds(t, "put t k v --addr "+l.Nodes[0].Addr)
-	succeeds(t, "get t k --addr "+l.Nodes[1].Addr, "v")
+	succeeds(t, "put t k v"+via(l.Nodes[0].Addr))
+	succeeds(t, "get t k"+via(l.Nodes[1].Addr), "v")
 	succeeds(t, "top --interval 100ms"+at, "COMMITS/S", "n3")
 
 	for path, want := range map[string]int{"/healthz": 200, "/readyz": 200, "/status.json": 200, "/debug/pprof/": 404} {
@@ -142,12 +78,12 @@ func TestOperatingALocalCluster(t *testing.T) {
 	if want := status.Volume.Pages + 512<<20/4096; grown.Pages < want {
 		t.Errorf("grew to %d pages, want %d", grown.Pages, want)
 	}
-	succeeds(t, "status --json --addr "+l.Nodes[2].Addr, fmt.Sprintf(`"pages":%d`, grown.Pages))
+	succeeds(t, "status --json"+via(l.Nodes[2].Addr), fmt.Sprintf(`"pages":%d`, grown.Pages))
 
 	// A paused node keeps its slot until an operator says that it is dead.
 	refuses(t, "remove n3 --confirm-dead"+at, "still a member")
 	clustertest.Must(t, syscall.Kill(l.Nodes[2].PID, syscall.SIGSTOP))
-	at = " --addr " + l.Nodes[0].Addr + "," + l.Nodes[1].Addr
+	at = via(l.Nodes[0].Addr, l.Nodes[1].Addr)
 	await.True(t, "n3 is quarantined", func() bool { return strings.Contains(succeeds(t, "status"+at), "tarn remove n3 --confirm-dead") })
 	refuses(t, "drain n2"+at, "quorum", "--force")
 	refuses(t, "remove n3"+at, "--confirm-dead")
@@ -159,7 +95,7 @@ func TestOperatingALocalCluster(t *testing.T) {
 	})
 	l.AwaitHealthy(t, 2)
 
-	succeeds(t, "drain n1 --addr "+l.Nodes[0].Addr, "n1 has left")
+	succeeds(t, "drain n1"+via(l.Nodes[0].Addr), "n1 has left")
 	refuses(t, "drain n2"+at, "no other node serves")
 	succeeds(t, "get t k"+at, "v")
 	if code := l.Terminate(); code != 0 {
@@ -171,7 +107,7 @@ func TestOperatingALocalCluster(t *testing.T) {
 func TestLocksShowsHolderAndWaiter(t *testing.T) {
 	t.Parallel()
 	c := clustertest.Start(t, clustertest.Options{Nodes: 2})
-	succeeds(t, "put stock k v --addr "+c.Addrs()[0])
+	succeeds(t, "put stock k v"+via(c.Addrs()[0]))
 	held, release := make(chan struct{}, 100), make(chan struct{})
 	var writers sync.WaitGroup
 	defer writers.Wait()
@@ -194,7 +130,7 @@ func TestLocksShowsHolderAndWaiter(t *testing.T) {
 	}
 	want := regexp.MustCompile(`(?s)stock +\w+ +write +holds +n1.*stock +\w+ +write +waits +n2`)
 	await.Success(t, "both are shown", func() error {
-		if out := succeeds(t, "locks --addr "+c.Addrs()[1]); !want.MatchString(out) {
+		if out := succeeds(t, "locks"+via(c.Addrs()[1])); !want.MatchString(out) {
 			return errors.New(out)
 		}
 		return nil

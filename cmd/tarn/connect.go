@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tarn-db/tarn/client"
+	"github.com/tarn-db/tarn/internal/admin"
 	"github.com/tarn-db/tarn/internal/rpc"
 )
 
@@ -69,7 +70,23 @@ func (c *connection) run(ctx context.Context, f func(context.Context, *client.Cl
 	})
 }
 
-// pool is for services that package client does not cover. The caller closes it.
-func (c *connection) pool() (*rpc.Pool, error) {
-	return rpc.NewPool(rpc.PoolConfig{Addrs: c.addrs, TLS: c.tls})
+// withPool is for services that package client does not cover.
+func (c *connection) withPool(use func(*rpc.Pool) error) error {
+	pool, err := rpc.NewPool(rpc.PoolConfig{Addrs: c.addrs, TLS: c.tls})
+	if err != nil {
+		return err
+	}
+	defer pool.Close()
+	return use(pool)
+}
+
+// operate makes one administrative call, within --timeout.
+func operate[Request, Reply any](ctx context.Context, c *connection, method admin.Method[Request, Reply], request Request) (reply Reply, err error) {
+	err = c.withPool(func(pool *rpc.Pool) error {
+		return c.within(ctx, func(ctx context.Context) error {
+			reply, err = method.Call(ctx, pool, request)
+			return err
+		})
+	})
+	return reply, err
 }

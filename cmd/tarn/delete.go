@@ -8,8 +8,6 @@ import (
 	"github.com/tarn-db/tarn/client"
 )
 
-func init() { register(deleteCommand) }
-
 func deleteCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "delete TABLE KEY",

@@ -9,8 +9,6 @@ import (
 	"github.com/tarn-db/tarn/internal/rpc"
 )
 
-func init() { register(drainCommand) }
-
 func drainCommand() *cobra.Command {
 	var request admin.DrainRequest
 	cmd := &cobra.Command{
@@ -25,7 +23,9 @@ Unlike SIGTERM, it refuses if the node is the last one or the quorum needs it.`,
 	cmd.Flags().BoolVar(&request.Force, "force", false, "drain it even so; voters that are down lose their vote")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		request.Name = args[0]
-		err := withPool(cluster, func(pool *rpc.Pool) error { return admin.DrainAndWait(cmd.Context(), pool, cluster.timeout, request) })
+		err := cluster.withPool(func(pool *rpc.Pool) error {
+			return admin.DrainAndWait(cmd.Context(), pool, cluster.timeout, request)
+		})
 		if err == nil {
 			fmt.Fprintln(cmd.OutOrStdout(), request.Name, "has left")
 		}

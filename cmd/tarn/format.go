@@ -11,8 +11,6 @@ import (
 	"github.com/tarn-db/tarn/internal/volume"
 )
 
-func init() { register(formatCommand) }
-
 func formatCommand() *cobra.Command {
 	var o host.FormatOptions
 	pageSize := size.Bytes(page.MinSize)

@@ -4,16 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/tarn-db/tarn/client"
+	"github.com/tarn-db/tarn/internal/progress"
 )
-
-func init() { register(getCommand) }
 
 func getCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -39,7 +35,7 @@ func getCommand() *cobra.Command {
 			switch {
 			case *raw:
 				_, err = out.Write(value)
-			case isTerminal(out):
+			case progress.IsTerminal(out):
 				_, err = fmt.Fprintln(out, printable(value))
 			default:
 				_, err = fmt.Fprintf(out, "%s\n", value)
@@ -48,9 +44,4 @@ func getCommand() *cobra.Command {
 		})
 	}
 	return cmd
-}
-
-func isTerminal(w io.Writer) bool {
-	file, ok := w.(*os.File)
-	return ok && term.IsTerminal(int(file.Fd()))
 }

@@ -10,8 +10,6 @@ import (
 	"github.com/tarn-db/tarn/internal/size"
 )
 
-func init() { register(growCommand) }
-
 func growCommand() *cobra.Command {
 	var request admin.GrowRequest
 	cmd := &cobra.Command{

@@ -6,8 +6,6 @@ import (
 	"github.com/tarn-db/tarn/internal/admin"
 )
 
-func init() { register(locksCommand) }
-
 func locksCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "locks",

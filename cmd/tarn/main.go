@@ -10,15 +10,12 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/tarn-db/tarn/bench"
 )
 
 // version is set by the linker in a packaged build.
 var version string
-
-var commands []func() *cobra.Command
-
-// register adds a top-level command. Each command's file calls it from init.
-func register(command func() *cobra.Command) { commands = append(commands, command) }
 
 func main() {
 	if err := rootCommand().ExecuteContext(untilSignalled()); err != nil {
@@ -57,11 +54,28 @@ func rootCommand() *cobra.Command {
 		SilenceErrors: true,
 	}
 	root.SetFlagErrorFunc(usageError)
-	for _, command := range commands {
-		root.AddCommand(command())
-	}
+	root.AddCommand(
+		// Running nodes.
+		formatCommand(), certsCommand(), nodeCommand(), upCommand(),
+		// Operating a cluster.
+		statusCommand(), topCommand(), locksCommand(), tuneCommand(),
+		drainCommand(), removeCommand(), growCommand(), backupCommand(),
+		// Working on a volume at rest.
+		checkCommand(), repairCommand(), restoreCommand(),
+		// Using the data.
+		putCommand(), getCommand(), deleteCommand(), scanCommand(), blobCommand(), cacheCommand(),
+		bench.Command(),
+	)
 	explainArgs(root)
 	return root
+}
+
+// group makes cmd the parent of commands, and refuses a word that is none of them.
+func group(cmd *cobra.Command, commands ...*cobra.Command) *cobra.Command {
+	cmd.Args = cobra.NoArgs
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+	cmd.AddCommand(commands...)
+	return cmd
 }
 
 func usageError(cmd *cobra.Command, err error) error {

@@ -9,8 +9,6 @@ import (
 	"github.com/tarn-db/tarn/internal/settings"
 )
 
-func init() { register(nodeCommand) }
-
 func nodeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "node",

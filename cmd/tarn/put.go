@@ -10,8 +10,6 @@ import (
 	"github.com/tarn-db/tarn/internal/rpc"
 )
 
-func init() { register(putCommand) }
-
 func putCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "put TABLE KEY VALUE",

@@ -8,8 +8,6 @@ import (
 	"github.com/tarn-db/tarn/internal/admin"
 )
 
-func init() { register(removeCommand) }
-
 func removeCommand() *cobra.Command {
 	var request admin.RemoveRequest
 	cmd := &cobra.Command{

@@ -9,8 +9,6 @@ import (
 	"github.com/tarn-db/tarn/internal/host"
 )
 
-func init() { register(repairCommand) }
-
 func repairCommand() *cobra.Command {
 	var confirmed bool
 	cmd := &cobra.Command{

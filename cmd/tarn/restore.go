@@ -1,15 +1,11 @@
 package main
 
 import (
-	"os"
-
 	"github.com/spf13/cobra"
 
 	"github.com/tarn-db/tarn/internal/host"
 	"github.com/tarn-db/tarn/internal/size"
 )
-
-func init() { register(restoreCommand) }
 
 func restoreCommand() *cobra.Command {
 	var o host.FormatOptions
@@ -19,14 +15,12 @@ func restoreCommand() *cobra.Command {
 		Example: `  tarn restore monday.tarn /tmp/volume
   ssh vault cat monday.tarn | tarn restore - /dev/disk/by-id/new-disk`,
 		Args: cobra.ExactArgs(2),
-		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			file := os.Stdin
-			if args[0] != "-" {
-				if file, err = os.Open(args[0]); err != nil {
-					return err
-				}
-				defer file.Close()
+		RunE: func(cmd *cobra.Command, args []string) error {
+			file, err := openInput(args[0])
+			if err != nil {
+				return err
 			}
+			defer file.Close()
 			o.Progress = cmd.ErrOrStderr()
 			id, g, err := host.Restore(cmd.Context(), file, args[1], o)
 			if err == nil {

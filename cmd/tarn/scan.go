@@ -8,16 +8,12 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"strconv"
-	"strings"
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tarn-db/tarn/client"
 )
-
-func init() { register(scanCommand) }
 
 // A page of output is read in one transaction and printed after it, so that a
 // slow reader holds no locks.
@@ -70,11 +66,12 @@ quoted as in Go. Each 10,000 rows (or 8 MiB) are one transaction.`,
 	return cmd
 }
 
+// scanner reads a range of rows, a page of output at a time.
 type scanner struct {
 	db    *client.Client
 	table string
-	rest  client.Range
-	left  uint64
+	rest  client.Range // what has not been read yet
+	left  uint64       // rows until --limit
 	print func(out io.Writer, key, value []byte)
 	page  bytes.Buffer
 }
@@ -86,7 +83,7 @@ func (s *scanner) readPage(ctx context.Context) error {
 		full bool
 	)
 	err := s.db.View(ctx, func(tx *client.Tx) error {
-		rows, full = 0, false
+		rows, full = 0, false // the transaction may be run again
 		s.page.Reset()
 		table, err := tx.Table(s.table)
 		if err != nil {
@@ -99,15 +96,19 @@ func (s *scanner) readPage(ctx context.Context) error {
 			return !full
 		})
 	})
-	switch s.left -= rows; {
+	if err != nil {
+		return err
+	}
+	s.left -= rows
+	switch {
 	case !full:
 		s.left = 0
 	case s.rest.Reverse:
 		s.rest.End = last
 	default:
-		s.rest.Start = append(last, 0)
+		s.rest.Start = append(last, 0) // the next possible key
 	}
-	return err
+	return nil
 }
 
 func printRow(out io.Writer, key, value []byte) {
@@ -125,13 +126,4 @@ func printRowJSON(out io.Writer, key, value []byte) {
 	}
 	line, _ := json.Marshal(row) // strings always encode
 	fmt.Fprintf(out, "%s\n", line)
-}
-
-// printable quotes data that could pass for more than one field, or command a terminal.
-func printable(data []byte) string {
-	text := string(data)
-	if !utf8.Valid(data) || strings.HasPrefix(text, `"`) || strings.ContainsFunc(text, func(r rune) bool { return !strconv.IsGraphic(r) }) {
-		return strconv.Quote(text)
-	}
-	return text
 }

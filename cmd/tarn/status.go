@@ -6,8 +6,6 @@ import (
 	"github.com/tarn-db/tarn/internal/admin"
 )
 
-func init() { register(statusCommand) }
-
 func statusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "status",

@@ -14,8 +14,6 @@ import (
 
 const clearScreen = "\x1b[H\x1b[2J"
 
-func init() { register(topCommand) }
-
 func topCommand() *cobra.Command {
 	var watch admin.Watch
 	cmd := &cobra.Command{
@@ -34,7 +32,7 @@ func topCommand() *cobra.Command {
 			watch.Count = 1
 		}
 		watch.Timeout = cluster.timeout
-		return withPool(cluster, func(pool *rpc.Pool) error {
+		return cluster.withPool(func(pool *rpc.Pool) error {
 			return watch.Run(cmd.Context(), pool, func(rates admin.Rates) error {
 				return show(output, rates, func(w io.Writer, rates admin.Rates) {
 					if live {

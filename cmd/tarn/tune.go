@@ -12,8 +12,6 @@ import (
 	"github.com/tarn-db/tarn/replacement"
 )
 
-func init() { register(tuneCommand) }
-
 func tuneCommand() *cobra.Command {
 	var request admin.TuneRequest
 	cmd := &cobra.Command{
@@ -28,7 +26,8 @@ The change lasts until the node's process ends: put it in the configuration too.
 	cmd.Flags().StringVar(&request.Policy, "policy", "", "one of "+strings.Join(replacement.Names(), ", "))
 	cmd.Flags().Var((*size.Bytes)(&request.PoolSize), "pool-size", "the memory for cached pages")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if request.Name = args[0]; request.PoolSize == 0 && (request.Policy == "" || cmd.Flags().Changed("pool-size")) {
+		request.Name = args[0]
+		if request.PoolSize == 0 && (request.Policy == "" || cmd.Flags().Changed("pool-size")) {
 			return usageError(cmd, errors.New("give a --policy, a --pool-size above 0, or both"))
 		}
 		now, err := operate(cmd.Context(), cluster, admin.Tune, request)

@@ -10,7 +10,7 @@ import (
 
 func TestTuneChangesARunningNodeAndKeepsItsData(t *testing.T) {
 	c := clustertest.Start(t, clustertest.Options{Nodes: 2})
-	n2, addr := c.Nodes[1], " --addr "+c.Addrs()[0]+" --timeout 1m"
+	n2, addr := c.Nodes[1], via(c.Addrs()[0])
 	value := bytes.Repeat([]byte("tarn"), 1<<16) // 64 dirty pages and more
 	clustertest.Must(t, n2.Run(t.Context(), true, func(tx *table.Tx) error {
 		rows, err := tx.EnsureTable("rows")

@@ -11,8 +11,6 @@ import (
 	"github.com/tarn-db/tarn/internal/size"
 )
 
-func init() { register(upCommand) }
-
 func upCommand() *cobra.Command {
 	c := local.Config{VolumeSize: host.DefaultVolumeSize}
 	cmd := &cobra.Command{

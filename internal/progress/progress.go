@@ -53,13 +53,6 @@ func (b *Bar) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// Describe replaces the label.
-func (b *Bar) Describe(label string) {
-	if b != nil {
-		b.bar.Describe(label)
-	}
-}
-
 // Close erases the bar.
 func (b *Bar) Close() {
 	if b != nil {

@@ -21,6 +21,7 @@ const (
 // Bytes is a size that serves as a command-line flag.
 type Bytes int64
 
+// thousands matches a number whose commas can only be separators of thousands.
 var thousands = regexp.MustCompile(`^[1-9]\d{0,2}(,\d{3})+([^\d,][^,]*)?$`)
 
 // Parse reads "4096", "512MiB", "1 gb" or "1.5G". Units with an i count in
