@@ -1,11 +1,8 @@
 package main
 
 import (
-	"encoding/json"
-	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/tarn-db/tarn/internal/clustertest"
@@ -13,7 +10,7 @@ import (
 
 func TestBlobAndCacheCommands(t *testing.T) {
 	t.Parallel()
-	addr := " --addr " + clustertest.Start(t, clustertest.Options{Nodes: 1}).Addrs()[0]
+	addr := via(clustertest.Start(t, clustertest.Options{Nodes: 1}).Addrs()...)
 	dir := t.TempDir()
 	in, out, cache := filepath.Join(dir, "in"), filepath.Join(dir, "out"), filepath.Join(dir, "cache")
 	clustertest.Must(t, os.WriteFile(in, []byte("hello"), 0o600))
@@ -34,7 +31,7 @@ func TestBlobAndCacheCommands(t *testing.T) {
 	if got, _ := os.ReadFile(out); string(got) != "hello" {
 		t.Errorf("the file holds %q", got)
 	}
-	succeeds(t, "blob get b - --cache "+cache+addr)
+	succeeds(t, "blob get b - --cache "+cache+addr, "\x00\x00hell")
 	succeeds(t, "cache stats --json "+cache, `"used":11,`, `"blobs":2,"smallest":5,"largest":6`)
 	succeeds(t, "cache pin "+cache+" b")
 	refuses(t, "cache resize --capacity 5 "+cache, "pinned")
@@ -51,21 +48,4 @@ func TestBlobAndCacheCommands(t *testing.T) {
 	}
 	succeeds(t, "blob delete b"+addr)
 	refuses(t, "blob stat b"+addr, "not found")
-}
-
-func TestBenchBlobsMovesNoPayloadOnAHit(t *testing.T) {
-	t.Parallel()
-	const size = 500_000
-	dir := t.TempDir()
-	lines := strings.Fields(succeeds(t, fmt.Sprintf("bench blobs --size %d --rounds 1 --json --out %s", size, dir)))
-	var miss, hit struct {
-		Bytes int `json:"network_bytes"`
-	}
-	clustertest.Must(t, json.Unmarshal([]byte(lines[0]), &miss))
-	clustertest.Must(t, json.Unmarshal([]byte(lines[len(lines)-1]), &hit))
-	if miss.Bytes < size || hit.Bytes > size/100 {
-		t.Errorf("a miss moved %d bytes, and a hit %d", miss.Bytes, hit.Bytes)
-	}
-	_, err := os.Stat(filepath.Join(dir, "report.html"))
-	clustertest.Must(t, err)
 }

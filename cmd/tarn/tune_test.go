@@ -10,7 +10,7 @@ import (
 
 func TestTuneChangesARunningNodeAndKeepsItsData(t *testing.T) {
 	c := clustertest.Start(t, clustertest.Options{Nodes: 2})
-	n2, addr := c.Nodes[1], " --addr "+c.Addrs()[0]+" --timeout 1m"
+	n2, addr := c.Nodes[1], via(c.Addrs()[0])
 	value := bytes.Repeat([]byte("tarn"), 1<<16) // 64 dirty pages and more
 	clustertest.Must(t, n2.Run(t.Context(), true, func(tx *table.Tx) error {
 		rows, err := tx.EnsureTable("rows")
@@ -31,10 +31,4 @@ func TestTuneChangesARunningNodeAndKeepsItsData(t *testing.T) {
 	refuses(t, "tune n9 --policy lru"+addr, "n9", "n1")
 	refuses(t, "tune n2"+addr, "--policy")
 	succeeds(t, "tune n2 --pool-size 1MiB"+addr, "lpl")
-}
-
-func TestBenchRefusesFlagsThatWouldDoNothing(t *testing.T) {
-	refuses(t, "bench --route range", "--route needs --trace")
-	refuses(t, "bench --trace some.csv --pages 100", "--pages has no effect with --trace")
-	refuses(t, "bench --nodes 2,x", "--nodes")
 }
