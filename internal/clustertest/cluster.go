@@ -4,20 +4,22 @@ package clustertest
 
 import (
 	"cmp"
-	"context"
 	"fmt"
 	"log/slog"
 	"path/filepath"
 	"slices"
-	"sync"
+	"strings"
 	"testing"
 
 	"github.com/tarn-db/tarn/internal/admin"
 	"github.com/tarn-db/tarn/internal/await"
+	"github.com/tarn-db/tarn/internal/device"
 	"github.com/tarn-db/tarn/internal/host"
 	"github.com/tarn-db/tarn/internal/size"
 	"github.com/tarn-db/tarn/internal/volume"
 )
+
+const defaultNodes = 3
 
 // Options describe a cluster in this process.
 type Options struct {
@@ -42,11 +44,12 @@ type Cluster struct {
 // New formats a volume, and starts no node.
 func New(t testing.TB, o Options) *Cluster {
 	t.Helper()
-	c := &Cluster{t: t, dir: t.TempDir(), logger: Logger(t), configure: o.Configure}
+	c := &Cluster{t: t, dir: TempDir(t), logger: Logger(t), configure: o.Configure}
 	c.Volume = filepath.Join(c.dir, "volume")
 	o.Format.Size = cmp.Or(o.Format.Size, 512*size.MiB)
 	o.Format.LogSize = cmp.Or(o.Format.LogSize, 4*size.MiB)
-	o.Format.Slots = cmp.Or(o.Format.Slots, min(max(2*o.Nodes, 8), volume.MaxSlots))
+	// On a slow machine a node may start several members before the first is recovered.
+	o.Format.Slots = cmp.Or(o.Format.Slots, min(max(4*cmp.Or(o.Nodes, defaultNodes), 8), volume.MaxSlots))
 	_, _, err := host.Format(t.Context(), c.Volume, o.Format)
 	Must(t, err)
 	t.Cleanup(func() {
@@ -61,7 +64,7 @@ func New(t testing.TB, o Options) *Cluster {
 func Start(t testing.TB, o Options) *Cluster {
 	t.Helper()
 	c := New(t, o)
-	for i := range cmp.Or(o.Nodes, 3) {
+	for i := range cmp.Or(o.Nodes, defaultNodes) {
 		c.Configs = append(c.Configs, c.Config(i))
 	}
 	var err error
@@ -71,7 +74,7 @@ func Start(t testing.TB, o Options) *Cluster {
 	return c
 }
 
-// Config returns a configuration for node i, with ports of its own.
+// Config returns a configuration for node i, with ports of its own. The test fails if the node's I/O is unaligned.
 func (c *Cluster) Config(i int) host.Config {
 	name := fmt.Sprint("n", i+1)
 	config := host.Config{
@@ -80,6 +83,14 @@ func (c *Cluster) Config(i int) host.Config {
 	}
 	if c.configure != nil {
 		c.configure(i, &config)
+	}
+	wrap := config.Wrap
+	config.Wrap = func(dev device.Device) device.Device {
+		dev = bigSectors{dev, c.t}
+		if wrap != nil {
+			dev = wrap(dev)
+		}
+		return dev
 	}
 	return config
 }
@@ -101,13 +112,26 @@ func (c *Cluster) Kill(i int) { c.Nodes[i].Kill() }
 func (c *Cluster) Restart(nodes ...int) {
 	c.t.Helper()
 	for _, i := range nodes {
-		h, err := host.Start(c.Configs[i])
-		Must(c.t, err)
-		c.Nodes[i] = h
+		c.Relaunch(i)
 	}
 	for _, i := range nodes {
 		Must(c.t, c.Nodes[i].Ready(Context(c.t)))
 	}
+}
+
+// Relaunch starts a stopped node again, and does not wait for it to serve.
+func (c *Cluster) Relaunch(i int) *host.Host {
+	c.t.Helper()
+	var h *host.Host
+	var err error
+	// A child that another test has forked holds the old ports until it execs.
+	await.True(c.t, "the node's ports are free", func() bool {
+		h, err = host.Start(c.Configs[i])
+		return err == nil || !strings.Contains(err.Error(), "is already in use")
+	})
+	Must(c.t, err)
+	c.Nodes[i] = h
+	return h
 }
 
 // Leader waits for a node to lead, and returns its index.
@@ -151,49 +175,4 @@ func (c *Cluster) Addrs() (addrs []string) {
 		addrs = append(addrs, h.ClientAddr())
 	}
 	return addrs
-}
-
-// Context ends with the test, or when waiting longer is pointless.
-func Context(t testing.TB) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), await.Patience)
-	t.Cleanup(cancel)
-	return ctx
-}
-
-// Must fails the test on an error.
-func Must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-// Logger returns a logger whose lines are shown if the test fails.
-func Logger(t testing.TB) *slog.Logger {
-	log := new(Transcript)
-	t.Cleanup(func() {
-		if t.Failed() {
-			t.Logf("the nodes' log:\n%s", log)
-		}
-	})
-	return slog.New(slog.NewTextHandler(log, nil))
-}
-
-// Transcript collects what any goroutine writes.
-type Transcript struct {
-	mu   sync.Mutex
-	text []byte
-}
-
-func (t *Transcript) Write(p []byte) (int, error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.text = append(t.text, p...)
-	return len(p), nil
-}
-
-func (t *Transcript) String() string {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return string(t.text)
 }

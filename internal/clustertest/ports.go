@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"syscall"
 	"testing"
 )
 
@@ -42,6 +43,9 @@ func reserve(t testing.TB, port int) bool {
 		return false
 	}
 	t.Cleanup(func() { token.Close() })
+	// A child that was forked now would hold the port until it execs.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
 	listener, err := net.Listen("tcp", addr)
 	return err == nil && listener.Close() == nil
 }

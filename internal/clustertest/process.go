@@ -109,7 +109,7 @@ type Local struct {
 // Up runs `tarn up` with further flags, and returns once all nodes serve.
 func Up(t testing.TB, nodes int, flags ...string) *Local {
 	t.Helper()
-	l := &Local{Dir: t.TempDir()}
+	l := &Local{Dir: TempDir(t)}
 	args := []string{"up", "--dir", l.Dir, "--nodes", fmt.Sprint(nodes), "--port", fmt.Sprint(FreePorts(t, 4*nodes)), "--size", "512MiB"}
 	l.Process = Spawn(t, exec.Command(Binary(t), append(args, flags...)...))
 	t.Cleanup(func() {

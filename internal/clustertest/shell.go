@@ -5,6 +5,7 @@ import (
 	"context"
 	"os"
 	"os/exec"
+	"strings"
 	"testing"
 	"time"
 )
@@ -27,4 +28,14 @@ func Shell(t testing.TB, dir string, env []string, script string) string {
 		t.Fatalf("%v\n%s\n%s", err, out, &trouble)
 	}
 	return string(out)
+}
+
+// Command runs a program, which must succeed, and returns its trimmed output. It may be called from a test's cleanup.
+func Command(t testing.TB, name string, args ...string) string {
+	t.Helper()
+	out, err := exec.Command(name, args...).CombinedOutput()
+	if err != nil {
+		t.Fatalf("%s %s: %v: %s", name, strings.Join(args, " "), err, out)
+	}
+	return strings.TrimSpace(string(out))
 }

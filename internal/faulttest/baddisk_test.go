@@ -59,9 +59,9 @@ func (q *sequence) commitNext(ctx context.Context, h *host.Host) error {
 }
 
 // runUntilFailure commits until the node's member ends.
-func (q *sequence) runUntilFailure(t *testing.T, h *host.Host) (cause error) {
-	member := h.Member()
-	ctx, cancel := context.WithCancel(clustertest.Context(t))
+func (q *sequence) runUntilFailure(s *staged, node int) (cause error) {
+	h, member := s.Nodes[node], s.member(node)
+	ctx, cancel := context.WithCancel(clustertest.Context(s.t))
 	defer cancel()
 	go func() {
 		select {
@@ -148,7 +148,7 @@ func TestFailure13FullVolumeLosesNothing(t *testing.T) {
 			must(t, q.commitNext(clustertest.Context(t), s.Nodes[1]))
 			slot := s.slotOf(1)
 			pool.fillsAt.Store(new(func(offset int64) bool { return a.holds(s, slot, offset) }))
-			if cause := q.runUntilFailure(t, s.Nodes[1]); !errors.Is(cause, syscall.ENOSPC) {
+			if cause := q.runUntilFailure(s, 1); !errors.Is(cause, syscall.ENOSPC) {
 				t.Fatalf("the member ended with %v", cause)
 			}
 			for _, h := range s.Nodes {
@@ -230,7 +230,7 @@ func TestFailure14FailedSyncIsNeverASuccess(t *testing.T) {
 			disk.doomed, disk.atFailure = func(offset int64) bool { return a.holds(s, slot, offset) }, func() { atFailure = survey() }
 			disk.mu.Unlock()
 
-			if cause := q.runUntilFailure(t, s.Nodes[1]); !errors.Is(cause, syscall.EIO) {
+			if cause := q.runUntilFailure(s, 1); !errors.Is(cause, syscall.EIO) {
 				t.Fatalf("the member ended with %v", cause)
 			}
 			q.verify(t, s.Nodes[0])

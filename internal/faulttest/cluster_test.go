@@ -64,7 +64,10 @@ type node struct {
 // startCluster returns once all nodes serve.
 func startCluster(t testing.TB, l layout) *cluster {
 	t.Helper()
-	dir := t.TempDir()
+	dir := clustertest.TempDir(t)
+	if l.attach != nil {
+		dir = t.TempDir() // these tests run alone, and are about real disks
+	}
 	c := &cluster{t: t, file: cmp.Or(l.file, filepath.Join(dir, "volume")), network: newNetwork(t)}
 	c.tarn(append([]string{"format", c.file}, l.format...)...)
 	count := cmp.Or(l.nodes, 3)
@@ -168,7 +171,8 @@ func (c *cluster) heal() {
 		if n.stopping {
 			c.kill(i)
 		}
-		if c.disarm(i); n.process == nil {
+		c.disarm(i)
+		if n.process == nil {
 			c.start(i)
 		}
 		c.signal(i, syscall.SIGCONT)

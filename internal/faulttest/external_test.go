@@ -25,23 +25,12 @@ import (
 	"github.com/tarn-db/tarn/internal/size"
 )
 
-func command(t testing.TB, name string, args ...string) string {
-	t.Helper()
-	out, err := exec.Command(name, args...).CombinedOutput()
-	if err != nil {
-		t.Fatalf("%s %s: %v: %s", name, strings.Join(args, " "), err, out)
-	}
-	return strings.TrimSpace(string(out))
-}
+var command = clustertest.Command
 
 // loopDevices gives each node a block device with a page cache of its own, as
 // separate hosts have. No node can then prove that another has died.
 func loopDevices(sectorSize int) func(testing.TB, string) string {
-	return func(t testing.TB, file string) string {
-		path := command(t, "losetup", "--find", "--show", "--direct-io=on", "--sector-size", fmt.Sprint(sectorSize), file)
-		t.Cleanup(func() { command(t, "losetup", "--detach", path) })
-		return path
-	}
+	return func(t testing.TB, file string) string { return clustertest.LoopDevice(t, file, sectorSize) }
 }
 
 func TestExternalSuite(t *testing.T) {

@@ -2,18 +2,17 @@ package faulttest
 
 import (
 	"bytes"
-	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
 	"runtime"
-	"slices"
 	"sync"
 	"testing"
 
 	"github.com/spf13/pflag"
 	"golang.org/x/sys/unix"
 
+	"github.com/tarn-db/tarn/internal/clustertest"
 	"github.com/tarn-db/tarn/internal/daemon"
 	"github.com/tarn-db/tarn/internal/device"
 	"github.com/tarn-db/tarn/internal/host"
@@ -34,14 +33,7 @@ func TestMain(m *testing.M) {
 		fmt.Fprintln(os.Stderr, runRigged(os.Args[2:]))
 		os.Exit(1)
 	}
-	// These tests mostly wait for timeouts, so several can share a core. Short runs are for the race detector, which is slower.
-	parallel := "8"
-	if slices.Contains(os.Args, "-test.short=true") {
-		parallel = "3"
-	}
-	if err := flag.Set("test.parallel", parallel); err != nil {
-		panic(err)
-	}
+	clustertest.ShareCores(4)
 	os.Exit(m.Run())
 }
 

@@ -22,7 +22,10 @@ func impatientWithDisks(_ int, c *host.Config) { c.Timing.DiskStall = diskStall 
 
 func TestFailure05StalledDiskIsWaitedOut(t *testing.T) {
 	t.Parallel()
-	s := stage(t, impatientWithDisks)
+	s := stage(t, func(i int, c *host.Config) {
+		impatientWithDisks(i, c)
+		c.LockTimeout = await.Patience // the stall lasts longer on a slow machine
+	})
 	cl, data := s.dial(1), rows{"data", 10}
 	data.fill(t, cl, "before")
 
@@ -57,7 +60,7 @@ func TestFailure06NodeWithHungDiskIsExpelled(t *testing.T) {
 			well := (hung + 1) % 3
 			cl, data := s.dial(hung), rows{"data", 10}
 			data.fill(t, cl, "before")
-			incarnation := s.Nodes[hung].Member().Incarnation().String()
+			incarnation := s.member(hung).Incarnation().String()
 
 			resume := s.hang(everyOp, hung)
 			ctx := clustertest.Context(t)

@@ -5,9 +5,11 @@ import (
 	"testing"
 
 	"github.com/tarn-db/tarn/client"
+	"github.com/tarn-db/tarn/internal/await"
 	"github.com/tarn-db/tarn/internal/clustertest"
 	"github.com/tarn-db/tarn/internal/device"
 	"github.com/tarn-db/tarn/internal/host"
+	"github.com/tarn-db/tarn/internal/member"
 	"github.com/tarn-db/tarn/internal/size"
 	"github.com/tarn-db/tarn/internal/stats"
 	"github.com/tarn-db/tarn/internal/volume"
@@ -72,7 +74,17 @@ func (s *staged) hang(chosen func(device.Op) bool, nodes ...int) (resume func())
 
 func everyOp(device.Op) bool { return true }
 
-func (s *staged) slotOf(i int) int { return s.Nodes[i].Member().Txns().Slot() }
+// member waits until a node has a member.
+func (s *staged) member(i int) (m *member.Member) {
+	s.t.Helper()
+	await.True(s.t, "the node has a member", func() bool {
+		m = s.Nodes[i].Member()
+		return m != nil
+	})
+	return m
+}
+
+func (s *staged) slotOf(i int) int { return s.member(i).Txns().Slot() }
 
 // inLog reports whether an offset lies in a slot's log.
 func (s *staged) inLog(slot int, offset int64) bool {

@@ -11,7 +11,7 @@ import (
 
 func TestADisksWritesEndWithTheirMember(t *testing.T) {
 	t.Parallel()
-	h, ctx := clustertest.Start(t, clustertest.Options{Nodes: 1}).Nodes[0], clustertest.Context(t)
+	h, ctx := startCluster(t, clustertest.Options{Nodes: 1}).Nodes[0], clustertest.Context(t)
 	_, err := h.Blobs().Create(ctx, "d", 1)
 	clustertest.Must(t, err)
 	disk, _, err := host.Exports(h).Open(ctx, "d")

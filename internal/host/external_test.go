@@ -4,9 +4,7 @@ package host_test
 
 import (
 	"os"
-	"os/exec"
 	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/tarn-db/tarn/internal/admin"
@@ -15,27 +13,14 @@ import (
 	"github.com/tarn-db/tarn/internal/size"
 )
 
-func command(t *testing.T, name string, args ...string) string {
-	t.Helper()
-	out, err := exec.Command(name, args...).CombinedOutput()
-	if err != nil {
-		t.Fatalf("%s: %v: %s", name, err, out)
-	}
-	return strings.TrimSpace(string(out))
-}
-
-func loopDevice(t *testing.T, file string) string {
-	path := command(t, "losetup", "--find", "--show", "--direct-io=on", "--sector-size", "4096", file)
-	t.Cleanup(func() { command(t, "losetup", "--detach", path) })
-	return path
-}
+var command = clustertest.Command
 
 // Each node has a block device of its own, with sectors of 4 KiB, over one file.
 func TestExternalFailure09And12OnBlockDevices(t *testing.T) {
 	file, mountPoint := filepath.Join(t.TempDir(), "disk"), t.TempDir()
 	must(t, os.WriteFile(file, nil, 0o600))
 	must(t, os.Truncate(file, 128*size.MiB))
-	devices := []string{loopDevice(t, file), loopDevice(t, file)}
+	devices := []string{clustertest.LoopDevice(t, file, 4096), clustertest.LoopDevice(t, file, 4096)}
 	format := func(force bool) error {
 		_, _, err := host.Format(t.Context(), devices[0], host.FormatOptions{Force: force})
 		return err
@@ -48,7 +33,7 @@ func TestExternalFailure09And12OnBlockDevices(t *testing.T) {
 	wantError(t, err, "mounted")
 	must(t, format(true))
 
-	c := clustertest.New(t, clustertest.Options{Configure: func(i int, c *host.Config) { c.Volume = devices[i] }})
+	c := newCluster(t, clustertest.Options{Configure: func(i int, c *host.Config) { c.Volume = devices[i] }})
 	c.Volume = devices[1]
 	increment(t, c.Launch(), 1)
 	increment(t, c.Launch(), 2)
@@ -60,7 +45,8 @@ func TestExternalFailure09And12OnBlockDevices(t *testing.T) {
 	wantError(t, err, "n2 sees only 128 MiB")
 	command(t, "losetup", "--set-capacity", devices[1])
 	grown, err := c.Nodes[0].Grow(t.Context(), admin.GrowRequest{})
-	if must(t, err); grown.Pages < 128*size.MiB/4096 {
+	must(t, err)
+	if grown.Pages < 128*size.MiB/4096 {
 		t.Errorf("grew to %d pages", grown.Pages)
 	}
 	closeAndCheck(t, c)

@@ -12,7 +12,6 @@ import (
 	"sync"
 	"testing"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -27,7 +26,7 @@ import (
 	"github.com/tarn-db/tarn/internal/volume"
 )
 
-var small = host.FormatOptions{Size: 16 * size.MiB, FormatOptions: volume.FormatOptions{Slots: 4, LogSize: 256 * size.KiB}}
+var small = host.FormatOptions{Size: 16 * size.MiB, FormatOptions: volume.FormatOptions{Slots: 4, LogSize: smallLog}}
 
 // readCache remembers every sector that passes through it, as a host's page cache would.
 type readCache struct {
@@ -56,11 +55,11 @@ func (c *readCache) Write(p []byte, off int64) error {
 func TestFailure01CopyOrCachingViewIsRefused(t *testing.T) {
 	t.Parallel()
 	cached := func(dev device.Device) device.Device { return &readCache{Device: dev} }
-	c := clustertest.Start(t, clustertest.Options{Nodes: 1, Format: small})
+	c := startCluster(t, clustertest.Options{Nodes: 1, Format: small})
 	increment(t, c.Nodes[0], 1)
 
 	onCopy, onCache := c.Config(1), c.Config(2)
-	onCopy.Volume, onCache.Wrap = filepath.Join(t.TempDir(), "copy"), cached
+	onCopy.Volume, onCache.Wrap = filepath.Join(clustertest.TempDir(t), "copy"), cached
 	content, err := os.ReadFile(c.Volume)
 	must(t, errors.Join(err, os.WriteFile(onCopy.Volume, content, 0o600)))
 	wantError(t, refusal(t, onCopy), "do not see each other's writes")
@@ -76,7 +75,7 @@ func TestFailure01CopyOrCachingViewIsRefused(t *testing.T) {
 
 func TestFailure02SecondStartIsToldWhy(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, clustertest.Options{Nodes: 1})
+	c := startCluster(t, clustertest.Options{Nodes: 1})
 	wantError(t, refusal(t, c.Configs[0]), fmt.Sprint("process ", os.Getpid(), " is already running"), c.Configs[0].Dir)
 
 	twin := c.Config(0)
@@ -90,7 +89,7 @@ func TestFailure02SecondStartIsToldWhy(t *testing.T) {
 // original has the directory first, and then goes on as if on another host.
 func TestFailure02ClonedDirectoryIsRefused(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, clustertest.Options{Nodes: 1})
+	c := startCluster(t, clustertest.Options{Nodes: 1})
 	awaitPulse(t, c, 0, 1)
 	c.Kill(0)
 	file, err := device.Open(c.Volume)
@@ -142,7 +141,7 @@ func TestFailure09FormatRefuses(t *testing.T) {
 	unreadable.Inject(func(device.Op) error { return unix.EIO })
 	wantError(t, host.CheckExpendable(t.Context(), "disk", unreadable, true), "cannot be read")
 
-	c := clustertest.Start(t, clustertest.Options{Nodes: 1})
+	c := startCluster(t, clustertest.Options{Nodes: 1})
 	wantError(t, format(c.Volume, true), "in use")
 	// Another host sees no lock, but the pulse.
 	elsewhere, err := device.OpenReadOnly(c.Volume)
@@ -158,7 +157,7 @@ func TestFailure09FormatRefuses(t *testing.T) {
 
 func TestFailure10SecondSuperblockIsUsed(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, clustertest.Options{Nodes: 1})
+	c := startCluster(t, clustertest.Options{Nodes: 1})
 	increment(t, c.Nodes[0], 1)
 	must(t, c.Nodes[0].Close())
 	file, err := os.OpenFile(c.Volume, os.O_WRONLY, 0)
@@ -178,7 +177,7 @@ func TestFailure10SecondSuperblockIsUsed(t *testing.T) {
 
 func TestFailure11SwappedDevicesAreRefused(t *testing.T) {
 	t.Parallel()
-	ours, theirs := clustertest.Start(t, clustertest.Options{Nodes: 2}), clustertest.New(t, clustertest.Options{})
+	ours, theirs := startCluster(t, clustertest.Options{Nodes: 2}), newCluster(t, clustertest.Options{})
 	must(t, ours.Nodes[1].Close())
 	swapped := ours.Configs[1]
 	swapped.Volume, swapped.Wrap = theirs.Volume, func(dev device.Device) device.Device {
@@ -198,26 +197,10 @@ func TestFailure11SwappedDevicesAreRefused(t *testing.T) {
 	wantError(t, refusal(t, swapped), "serves volume "+id)
 }
 
-// bigSectors refuses what a disk with sectors of 4 KiB would.
-type bigSectors struct {
-	device.Device
-	*testing.T
-}
-
-func (d bigSectors) check(p []byte, off int64) {
-	if address := int64(uintptr(unsafe.Pointer(unsafe.SliceData(p)))); (address|off|int64(len(p)))%4096 != 0 {
-		d.Errorf("unaligned I/O: %d bytes at %d, from address %#x", len(p), off, address)
-	}
-}
-
-func (d bigSectors) Read(p []byte, off int64) error  { d.check(p, off); return d.Device.Read(p, off) }
-func (d bigSectors) Write(p []byte, off int64) error { d.check(p, off); return d.Device.Write(p, off) }
-
+// Every node of a clustertest has its I/O checked. This one covers a recovery and a clean stop.
 func TestFailure12AllIOSuitsBigSectors(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, clustertest.Options{Configure: func(_ int, c *host.Config) {
-		c.Wrap = func(dev device.Device) device.Device { return bigSectors{dev, t} }
-	}})
+	c := startCluster(t, clustertest.Options{})
 	increment(t, c.Nodes[2], 1)
 	c.Kill(2)
 	increment(t, c.Nodes[1], 2)
@@ -248,7 +231,7 @@ func TestFailure13FullRaftDirectoryLosesNothing(t *testing.T) {
 	for _, nodes := range []int{1, 3} {
 		t.Run(fmt.Sprint(nodes), func(t *testing.T) {
 			t.Parallel()
-			c := clustertest.Start(t, clustertest.Options{Nodes: nodes})
+			c := startCluster(t, clustertest.Options{Nodes: nodes})
 			leader := c.Leader()
 			increment(t, c.Nodes[leader], 1)
 			free := fillDisk(t, c.Configs[leader].Dir)
@@ -275,7 +258,7 @@ func TestFailure16LostRaftStateNeverVotes(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := clustertest.Start(t, clustertest.Options{})
+			c := startCluster(t, clustertest.Options{})
 			dir, backup := c.Configs[1].Dir, filepath.Join(t.TempDir(), "backup")
 			must(t, os.CopyFS(backup, os.DirFS(filepath.Join(dir, "raft"))))
 			before := c.Nodes[1].Overview(t.Context())
@@ -301,7 +284,7 @@ func TestFailure16LostRaftStateNeverVotes(t *testing.T) {
 // The directory goes back to when its node was the only voter, and that node cannot reach the others at first.
 func TestFailure16RolledBackSoleVoterDoesNotLead(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, clustertest.Options{Nodes: 1})
+	c := startCluster(t, clustertest.Options{Nodes: 1})
 	dir, backup := c.Configs[0].Dir, t.TempDir()
 	must(t, errors.Join(os.CopyFS(backup, os.DirFS(dir)), os.Remove(filepath.Join(backup, "lock"))))
 	c.Launch()
@@ -313,9 +296,7 @@ func TestFailure16RolledBackSoleVoterDoesNotLead(t *testing.T) {
 
 	cut := new(network)
 	c.Configs[0].Dial = cut.dial
-	restored, err := host.Start(c.Configs[0])
-	must(t, err)
-	c.Nodes[0] = restored
+	restored := c.Relaunch(0)
 	awaitWhy(t, restored, "looking for the volume's cluster")
 	cut.heal()
 	increment(t, restored, 2)

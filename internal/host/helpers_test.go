@@ -3,7 +3,6 @@ package host_test
 import (
 	"context"
 	"errors"
-	"flag"
 	"os"
 	"strconv"
 	"strings"
@@ -13,17 +12,30 @@ import (
 	"github.com/tarn-db/tarn/internal/clustertest"
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/host"
+	"github.com/tarn-db/tarn/internal/size"
 	"github.com/tarn-db/tarn/internal/table"
 )
 
 var must = clustertest.Must
 
-// These tests mostly wait for timeouts, so many can share a core.
 func TestMain(m *testing.M) {
-	if err := flag.Set("test.parallel", "16"); err != nil {
-		panic(err)
-	}
+	clustertest.ShareCores(6)
 	os.Exit(m.Run())
+}
+
+// smallLog is enough for a counter. Each member fills its log with zeros when it starts.
+const smallLog = 256 * size.KiB
+
+func newCluster(t *testing.T, o clustertest.Options) *clustertest.Cluster {
+	t.Helper()
+	o.Format.LogSize = smallLog
+	return clustertest.New(t, o)
+}
+
+func startCluster(t *testing.T, o clustertest.Options) *clustertest.Cluster {
+	t.Helper()
+	o.Format.LogSize = smallLog
+	return clustertest.Start(t, o)
 }
 
 // add adds to a counter in a table, and returns the sum.
@@ -41,13 +53,18 @@ func add(ctx context.Context, h *host.Host, amount int) (sum int, err error) {
 		sum += amount
 		return counters.Put([]byte("n"), []byte(strconv.Itoa(sum)))
 	})
-	if errors.Is(err, errs.ErrOutcomeUnknown) {
-		var committed bool
-		if committed, err = h.Outcome(ctx, err); err == nil && !committed {
-			return add(ctx, h, amount)
-		}
+	if !errors.Is(err, errs.ErrOutcomeUnknown) {
+		return sum, err
 	}
-	return sum, err
+	// Giving up early would leave the caller to count this addition wrongly.
+	committed, failure := h.Outcome(ctx, err)
+	for errors.Is(failure, errs.ErrUnavailable) && ctx.Err() == nil {
+		committed, failure = h.Outcome(ctx, err)
+	}
+	if failure == nil && !committed {
+		return add(ctx, h, amount)
+	}
+	return sum, failure
 }
 
 // increment adds one to the counter, which must then be want.

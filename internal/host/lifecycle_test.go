@@ -15,7 +15,7 @@ import (
 )
 
 func TestFortyNodes(t *testing.T) {
-	c := clustertest.Start(t, clustertest.Options{Nodes: 40, Configure: func(_ int, c *host.Config) { c.PoolSize = size.MiB }})
+	c := startCluster(t, clustertest.Options{Nodes: 40, Configure: func(_ int, c *host.Config) { c.PoolSize = size.MiB }})
 	for i, h := range c.Nodes {
 		increment(t, h, i+1)
 	}
@@ -24,7 +24,7 @@ func TestFortyNodes(t *testing.T) {
 
 func TestLeadersLeaveOneByOne(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, clustertest.Options{})
+	c := startCluster(t, clustertest.Options{})
 	for n := range c.Nodes {
 		i := c.Leader()
 		increment(t, c.Nodes[i], n+1)
@@ -42,7 +42,7 @@ func TestLeadersLeaveOneByOne(t *testing.T) {
 
 func TestAllCloseAtOnce(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, clustertest.Options{Nodes: 4})
+	c := startCluster(t, clustertest.Options{Nodes: 4})
 	for i, h := range c.Nodes {
 		increment(t, h, i+1)
 	}
@@ -61,15 +61,13 @@ func TestAllCloseAtOnce(t *testing.T) {
 
 func TestMinorityWaitsAndSaysWhy(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, clustertest.Options{})
+	c := startCluster(t, clustertest.Options{})
 	increment(t, c.Nodes[0], 1)
 	awaitPulse(t, c, 0, 1)
 	for i := range c.Nodes {
 		c.Kill(i)
 	}
-	alone, err := host.Start(c.Configs[0])
-	must(t, err)
-	c.Nodes[0] = alone
+	alone := c.Relaunch(0)
 	awaitWhy(t, alone, "no quorum")
 	c.Restart(2)
 	increment(t, alone, 2)
@@ -80,7 +78,7 @@ func TestBothFollowersRestartUnderTheLeader(t *testing.T) {
 	for _, wiped := range []bool{false, true} {
 		t.Run(fmt.Sprint("wiped=", wiped), func(t *testing.T) {
 			t.Parallel()
-			c := clustertest.Start(t, clustertest.Options{})
+			c := startCluster(t, clustertest.Options{})
 			leader := c.Leader()
 			increment(t, c.Nodes[leader], 1)
 			followers := []int{(leader + 1) % 3, (leader + 2) % 3}
@@ -88,7 +86,8 @@ func TestBothFollowersRestartUnderTheLeader(t *testing.T) {
 				awaitPulse(t, c, i, 1)
 			}
 			for _, i := range followers {
-				if c.Kill(i); wiped {
+				c.Kill(i)
+				if wiped {
 					must(t, os.RemoveAll(c.Configs[i].Dir))
 				}
 			}
@@ -101,7 +100,7 @@ func TestBothFollowersRestartUnderTheLeader(t *testing.T) {
 
 func TestSurvivorOfTheOnlyVoterColdStarts(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, clustertest.Options{Nodes: 2})
+	c := startCluster(t, clustertest.Options{Nodes: 2})
 	leader := c.Leader()
 	increment(t, c.Nodes[leader], 1)
 	c.Kill(leader)
@@ -114,7 +113,7 @@ func TestRepairFreesSlotsOfTheDead(t *testing.T) {
 	t.Parallel()
 	o := clustertest.Options{Nodes: 2}
 	o.Format.Slots = 2
-	c := clustertest.Start(t, o)
+	c := startCluster(t, o)
 	increment(t, c.Nodes[1], 1)
 	wantError(t, host.Repair(t.Context(), c.Volume), "in use")
 	c.Kill(0)

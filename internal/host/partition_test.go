@@ -69,7 +69,7 @@ func TestFailure04CutNeverMakesTwoClusters(t *testing.T) {
 			t.Parallel()
 			net := new(network)
 			net.stepsLeft.Store(steps)
-			c := clustertest.New(t, clustertest.Options{Configure: func(_ int, c *host.Config) { c.Dial = net.dial }})
+			c := newCluster(t, clustertest.Options{Configure: func(_ int, c *host.Config) { c.Dial = net.dial }})
 			var mu sync.Mutex
 			var numbers []int
 			var counting sync.WaitGroup

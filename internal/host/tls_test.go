@@ -16,7 +16,7 @@ func TestTLSOnThePeerAndHTTPPorts(t *testing.T) {
 	ours, theirs := t.TempDir(), t.TempDir()
 	must(t, security.Issue(ours, security.Standard()...))
 	must(t, security.Issue(theirs, security.Standard()...))
-	c := clustertest.Start(t, clustertest.Options{Configure: func(_ int, c *host.Config) { c.TLSDir = filepath.Join(ours, "node") }})
+	c := startCluster(t, clustertest.Options{Configure: func(_ int, c *host.Config) { c.TLSDir = filepath.Join(ours, "node") }})
 	increment(t, c.Nodes[1], 1)
 	increment(t, c.Nodes[2], 2)
 
