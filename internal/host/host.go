@@ -142,7 +142,11 @@ func (h *Host) open() (err error) {
 	c.Name = cmp.Or(c.Name, h.Addr())
 	h.log = h.log.With("node", c.Name)
 
-	gossip := membership.Config{Name: c.Name, Mesh: h.mesh, Volume: h.disk.UUID, Seeds: h.memberAddrs, Logger: h.log}
+	gossip := membership.Config{
+		Name: c.Name, Mesh: h.mesh, Volume: h.disk.UUID, Seeds: h.memberAddrs, Logger: h.log,
+		// A suspicion counts only after Timing.Suspect, so raising it sooner is wasted work.
+		Slowdown: int(c.Timing.Suspect / wire.Timing{}.OrDefaults().Suspect),
+	}
 	if h.credentials != nil {
 		if gossip.Key, err = h.credentials.GossipKey(); err != nil {
 			return err

@@ -7,15 +7,21 @@ import (
 	"path/filepath"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/tarn-db/tarn/internal/clustertest"
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/host"
 	"github.com/tarn-db/tarn/internal/size"
+	"github.com/tarn-db/tarn/internal/wire"
 )
 
 func TestFortyNodes(t *testing.T) {
-	c := startCluster(t, clustertest.Options{Nodes: 40, Configure: func(_ int, c *host.Config) { c.PoolSize = size.MiB }})
+	// The nodes share their cores with each other and with other packages' tests, so a pause is no sign of death.
+	patient := wire.Timing{Heartbeat: time.Second, Lease: 10 * time.Second, Suspect: 30 * time.Second, Silence: time.Minute}
+	c := startCluster(t, clustertest.Options{Nodes: 40, Configure: func(_ int, c *host.Config) {
+		c.PoolSize, c.Timing = size.MiB, patient
+	}})
 	for i, h := range c.Nodes {
 		increment(t, h, i+1)
 	}

@@ -38,6 +38,8 @@ type Config struct {
 	Key    []byte          // 32 bytes; by default derived from Volume
 	Seeds  func() []string // the addresses of nodes that ought to be alive
 	Logger *slog.Logger
+	// Slowdown stretches the periods of probes and gossip, for a cluster that is in no hurry to expel.
+	Slowdown int
 }
 
 // List is one node's opinion of which others live.
@@ -62,9 +64,10 @@ func Start(config Config) (*List, error) {
 	}
 	c.Transport, c.RequireNodeNames = newTransport(config.Mesh), true
 	c.Events, c.Delegate = events{l}, nameTag(config.Name)
-	c.ProbeInterval, c.ProbeTimeout, c.TCPTimeout = probeInterval, probeTimeout, streamTimeout
+	slowdown := time.Duration(max(config.Slowdown, 1))
+	c.ProbeInterval, c.ProbeTimeout, c.TCPTimeout = slowdown*probeInterval, slowdown*probeTimeout, slowdown*streamTimeout
 	c.SuspicionMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = suspicionProbes, 2, 4
-	c.GossipInterval = probeInterval
+	c.GossipInterval = c.ProbeInterval
 	c.DisableTcpPings, c.EnableCompression = true, false // every ping is on TCP already
 	c.Logger = slog.NewLogLogger(config.Logger.Handler(), slog.LevelDebug)
 
