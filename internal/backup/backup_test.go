@@ -3,18 +3,14 @@ package backup_test
 import (
 	"bytes"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
-	"sync/atomic"
 	"testing"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -22,92 +18,89 @@ import (
 	"github.com/tarn-db/tarn/internal/backup"
 	"github.com/tarn-db/tarn/internal/clustertest"
 	"github.com/tarn-db/tarn/internal/host"
-	"github.com/tarn-db/tarn/internal/record"
+	"github.com/tarn-db/tarn/internal/rpc"
 	"github.com/tarn-db/tarn/internal/storetest"
 	"github.com/tarn-db/tarn/internal/table"
 )
 
-var (
-	le   = binary.LittleEndian
-	must = clustertest.Must
-)
-
-const accounts = 500 // each on a page of its own
-
-// transfer moves money from a record into a new row, so that the rows always
-// hold what the records lack, and leaves are split and pages taken meanwhile.
-func transfer(files *record.Directory, accounts uint64) func(*table.Tx) error {
-	from, amount, key := rand.Uint64N(accounts), rand.Uint64N(100), le.AppendUint64(nil, rand.Uint64())
-	return func(tx *table.Tx) error {
-		f, err := files.Open(tx, "accounts")
-		if err != nil {
-			return err
-		}
-		rows, err := tx.EnsureTable("deposits")
-		if err != nil {
-			return err
-		}
-		balance := make([]byte, 8)
-		return errors.Join(f.ReadForUpdate(from, balance), f.Write(from, le.AppendUint64(nil, le.Uint64(balance)-amount)),
-			rows.Put(key, append(le.AppendUint64(nil, amount), make([]byte, 20*amount)...)))
-	}
-}
-
-func audit(t *testing.T, h *host.Host) (total uint64, deposits int64) {
-	must(t, h.Run(t.Context(), false, func(tx *table.Tx) error {
-		total, deposits = 0, 0
-		f, err := h.Records().Open(tx, "accounts")
-		balance := make([]byte, 8)
-		for n := uint64(0); n < accounts && err == nil; n++ {
-			err = f.Read(n, balance)
-			total += le.Uint64(balance)
-		}
-		rows, tableErr := tx.Table("deposits")
-		if err := errors.Join(err, tableErr); err != nil {
-			return err
-		}
-		return rows.Scan(table.Range{}, func(r table.Row) bool {
-			total, deposits = total+le.Uint64(r.Value), deposits+1
-			return true
-		})
-	}))
-	return total, deposits
-}
-
 func TestBackupDuringTransfersRestoresWithTheRightTotal(t *testing.T) {
 	t.Parallel()
-	c := storetest.Start(t, storetest.Options{Nodes: 3})
-	must(t, c.Records(0).Create(t.Context(), c.Run(0), "accounts", record.Shape{Size: 8, Count: accounts, PerPage: 1}))
-	clustertest.Binary(t)
-	var transfers atomic.Int64
-	var stop atomic.Bool
-	var writers errgroup.Group
-	for w := range 6 {
-		writers.Go(func() (err error) {
-			for ; !stop.Load() && err == nil; transfers.Add(1) {
-				err = c.Run(w%3)(t.Context(), true, transfer(c.Records(w%3), accounts))
-			}
-			return err
-		})
-	}
-	await.True(t, "transfers are under way", func() bool { return transfers.Load() > 100 })
-	dir, before := t.TempDir(), transfers.Load()
-	file, restored := filepath.Join(dir, "backup"), filepath.Join(dir, "volume")
-	_, err := clustertest.Tarn(t, "backup", file, "--addr", c.Addrs()[1], "--timeout", "1m")
-	stop.Store(true)
-	must(t, errors.Join(err, writers.Wait()))
-	c.Check()
+	clustertest.Binary(t) // before the load, which would slow the build
+	b := startBank(t)
+	file, before := filepath.Join(t.TempDir(), "backup"), b.transfers.Load()
+	_, err := clustertest.Tarn(t, "backup", file, "--addr", b.Addrs()[1], "--timeout", "1m")
+	must(t, err)
+	b.stop()
+	b.Check()
+	restoreAndAudit(t, file, filepath.Join(clustertest.TempDir(t), "volume"), before, "--slots", "3")
+}
 
-	_, err = clustertest.Tarn(t, "restore", file, restored, "--slots", "3")
+// tripwire calls trip before its first write.
+type tripwire struct {
+	io.Writer
+	trip func()
+}
+
+func (w *tripwire) Write(p []byte) (int, error) {
+	if trip := w.trip; trip != nil {
+		w.trip = nil
+		trip()
+	}
+	return w.Writer.Write(p)
+}
+
+// save does what `tarn backup` does, and calls midway when the first bytes arrive.
+func save(t *testing.T, addr, file string, midway func()) error {
+	pool, err := rpc.NewPool(rpc.PoolConfig{Addrs: []string{addr}})
 	must(t, err)
-	_, err = clustertest.Tarn(t, "check", restored)
+	defer pool.Close()
+	ctx := clustertest.Context(t)
+	node, err := pool.Pick(ctx)
 	must(t, err)
-	hosts, err := host.StartAll(clustertest.Context(t), []host.Config{{Volume: restored, Dir: filepath.Join(dir, "node")}})
-	must(t, err)
-	defer hosts[0].Kill()
-	must(t, hosts[0].Run(t.Context(), true, transfer(hosts[0].Records(), accounts)))
-	if total, deposits := audit(t, hosts[0]); total != 0 || deposits <= before {
-		t.Errorf("the total is off by %d, with %d deposits of the %d made before the backup", int64(total), deposits-1, before)
+	return backup.Save(file, false, func(w io.Writer) error {
+		_, err := backup.Fetch(ctx, node.Conn, &tripwire{w, midway}, nil)
+		return err
+	})
+}
+
+func TestBackupDuringWhichANodeDies(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		harm     func(b *bank, source, leader int)
+		mustFail bool
+	}{
+		"its own node":      {func(b *bank, source, _ int) { b.Kill(source) }, true},
+		"its node's member": {func(b *bank, source, _ int) { b.stopMember(source) }, false},
+		"the leader":        {func(b *bank, _, leader int) { b.Kill(leader) }, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			clustertest.Binary(t)
+			b := startBank(t)
+			// More than the stream holds unread, so that the first pass cannot end before the harm is done.
+			ballast := io.LimitReader(rand.NewChaCha8([32]byte{}), 2*rpc.Window)
+			_, err := b.Nodes[0].Blobs().Put(clustertest.Context(t), "ballast", ballast)
+			must(t, err)
+			leader := b.Leader()
+			source, bystander := (leader+1)%3, (leader+2)%3
+			dir, before := t.TempDir(), b.transfers.Load()
+			file := filepath.Join(dir, "backup")
+
+			err = save(t, b.Addrs()[source], file, func() { c.harm(b, source, leader) })
+			t.Log("the backup gave:", err)
+			if err == nil && c.mustFail {
+				t.Fatal("the backup ended before its node died")
+			}
+			if err != nil {
+				if left, _ := os.ReadDir(dir); len(left) > 0 || !strings.Contains(err.Error(), "take it again") {
+					t.Fatalf("the failure does not say what to do, or has left files: %v", left)
+				}
+				await.Success(t, "another node takes a backup", func() error { return save(t, b.Addrs()[bystander], file, nil) })
+			}
+			b.awaitTransfers()
+			b.stop()
+			restoreAndAudit(t, file, filepath.Join(clustertest.TempDir(t), "volume"), before)
+		})
 	}
 }
 
@@ -187,40 +180,4 @@ func TestStalledBackupHoldsUpNoWriterAndNoLaterBackup(t *testing.T) {
 		t.Errorf("the stalled backup ended with %v", err)
 	}
 	must(t, backup.Write(t.Context(), new(bytes.Buffer), c.Run(0), c.Geometry))
-}
-
-// BenchmarkBackup copies 100 MiB under transfers from three nodes, and reports the longest that one took.
-func BenchmarkBackup(b *testing.B) {
-	const pages = 25_600
-	c := storetest.Start(b, storetest.Options{Nodes: 3, Pages: 4 * pages, Frames: 4096})
-	must(b, c.Records(0).Create(b.Context(), c.Run(0), "accounts", record.Shape{Size: 8, Count: pages, PerPage: 1}))
-	longestTransfer := func(during func()) (milliseconds float64) {
-		var stop atomic.Bool
-		var writers errgroup.Group
-		longest := make([]time.Duration, 6)
-		for w := range longest {
-			writers.Go(func() (err error) {
-				for !stop.Load() && err == nil {
-					began := time.Now()
-					err = c.Run(w%3)(b.Context(), true, transfer(c.Records(w%3), pages))
-					longest[w] = max(longest[w], time.Since(began))
-				}
-				return err
-			})
-		}
-		during()
-		stop.Store(true)
-		must(b, writers.Wait())
-		return slices.Max(longest).Seconds() * 1000
-	}
-	idle := func() { time.Sleep(2 * time.Second) }
-	longestTransfer(idle) // to warm up
-	without := longestTransfer(idle)
-	with := longestTransfer(func() {
-		for b.Loop() {
-			must(b, backup.Write(b.Context(), io.Discard, c.Run(1), c.Geometry))
-		}
-	})
-	b.ReportMetric(without, "longest-ms-without")
-	b.ReportMetric(with, "longest-ms-with")
 }
