@@ -55,7 +55,7 @@ type Node struct {
 	Addr  string `json:"addr"`
 	HTTP  string `json:"http"`
 	State State  `json:"state"`
-	Why   string `json:"why,omitempty"` // it does not serve
+	Why   string `json:"why,omitempty"` // why it does not serve
 
 	Leader    bool   `json:"leader"`
 	Voter     bool   `json:"voter"`

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/tarn-db/tarn/internal/errs"
@@ -15,8 +14,6 @@ import (
 const (
 	pollInterval = 50 * time.Millisecond
 	minInterval  = 100 * time.Millisecond
-	// drainLimit is more than all the steps of a node's clean stop together.
-	drainLimit = time.Minute
 )
 
 // Watch takes statuses at intervals.
@@ -30,20 +27,34 @@ func (w Watch) Run(ctx context.Context, pool *rpc.Pool, report func(Rates) error
 	if w.Interval < minInterval || w.Count < 0 {
 		return fmt.Errorf("--interval must be at least %v, and --count not negative", minInterval)
 	}
-	before, err := currentStatus(ctx, pool, w.Timeout)
-	taken := time.Now()
-	for n := 0; err == nil && (w.Count == 0 || n < w.Count) && sched.Sleep(ctx, sched.System{}, w.Interval); n++ {
-		var after Status
-		if after, err = currentStatus(ctx, pool, w.Timeout); err == nil {
-			now := time.Now()
-			err = report(Compare(before, after, now.Sub(taken)))
-			before, taken = after, now
-		}
-	}
+	err := w.run(ctx, pool, report)
 	if ctx.Err() != nil {
 		return nil
 	}
 	return err
+}
+
+func (w Watch) run(ctx context.Context, pool *rpc.Pool, report func(Rates) error) error {
+	before, err := currentStatus(ctx, pool, w.Timeout)
+	if err != nil {
+		return err
+	}
+	taken := time.Now()
+	for n := 0; w.Count == 0 || n < w.Count; n++ {
+		if !sched.Sleep(ctx, sched.System{}, w.Interval) {
+			return nil
+		}
+		after, err := currentStatus(ctx, pool, w.Timeout)
+		if err != nil {
+			return err
+		}
+		now := time.Now()
+		if err := report(Compare(before, after, now.Sub(taken))); err != nil {
+			return err
+		}
+		before, taken = after, now
+	}
+	return nil
 }
 
 // currentStatus moves on to another node if one goes away under it.
@@ -56,32 +67,4 @@ func currentStatus(ctx context.Context, pool *rpc.Pool, timeout time.Duration) (
 			return status, err
 		}
 	}
-}
-
-// DrainAndWait drains a node, and returns once it is neither member nor voter.
-func DrainAndWait(ctx context.Context, pool *rpc.Pool, timeout time.Duration, request DrainRequest) error {
-	before, err := currentStatus(ctx, pool, timeout)
-	if err != nil {
-		return err
-	}
-	begin, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	if _, err := Drain.Call(begin, pool, request); err != nil {
-		return err
-	}
-	named := func(n Node) bool { return n.Name == request.Name }
-	witnessed := slices.ContainsFunc(before.Nodes, func(n Node) bool { return !named(n) && n.Addr != "" })
-	for deadline := time.Now().Add(drainLimit); time.Now().Before(deadline); {
-		status, err := currentStatus(ctx, pool, timeout)
-		switch {
-		case err != nil && !witnessed && ctx.Err() == nil:
-			return nil // it was the only node that could have said so
-		case err != nil:
-			return fmt.Errorf("%s has begun to drain, but no other node answers: %w", request.Name, err)
-		case !slices.ContainsFunc(status.Nodes, named) && !slices.Contains(status.DownVoters, request.Name):
-			return nil
-		}
-		sched.Sleep(ctx, sched.System{}, pollInterval)
-	}
-	return fmt.Errorf("%s has not left after %v: see `tarn status` and its log", request.Name, drainLimit)
 }

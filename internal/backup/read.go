@@ -44,7 +44,8 @@ type source struct {
 
 func (s *source) Read(p []byte) (int, error) {
 	n, err := s.Reader.Read(p)
-	if s.total += int64(n); err != nil && !errors.Is(err, io.EOF) {
+	s.total += int64(n)
+	if err != nil && !errors.Is(err, io.EOF) {
 		s.err = err
 	}
 	return n, err

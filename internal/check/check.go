@@ -11,9 +11,13 @@ import (
 
 // Report is what a check found. The volume is sound if there are no problems.
 type Report struct {
-	Tables, RecordFiles, Blobs int
-	Rows, UsedPages, FreePages uint64
-	Problems                   []string
+	Tables      int      `json:"tables"`
+	Rows        uint64   `json:"rows"`
+	RecordFiles int      `json:"record_files"`
+	Blobs       int      `json:"blobs"`
+	UsedPages   uint64   `json:"used_pages"`
+	FreePages   uint64   `json:"free_pages"`
+	Problems    []string `json:"problems"`
 }
 
 // Run reads every page in use. Progress may be nil.

@@ -113,11 +113,15 @@ func (d *Daemon) logger(w io.Writer) (*slog.Logger, error) {
 	return nil, fmt.Errorf("unknown --log-format %q: choose text or json", d.logFormat)
 }
 
+// parseRegion reads FILE:FIRST-LAST, where FILE may have colons of its own.
 func parseRegion(text string) (r record.Region, ok bool) {
 	colon := strings.LastIndexByte(text, ':')
+	if colon < 0 {
+		return r, false
+	}
 	first, last, _ := strings.Cut(text[colon+1:], "-")
 	var firstErr, lastErr error
-	r.File = strings.TrimSpace(text[:max(colon, 0)])
+	r.File = strings.TrimSpace(text[:colon])
 	r.First, firstErr = strconv.ParseUint(strings.TrimSpace(first), 10, 64)
 	r.Last, lastErr = strconv.ParseUint(strings.TrimSpace(last), 10, 64)
 	return r, r.File != "" && firstErr == nil && lastErr == nil && r.First <= r.Last

@@ -1,4 +1,4 @@
-// Package device is the one door to the shared disk.
+// Package device reads and writes the shared disk. No other package touches it.
 package device
 
 import "unsafe"

@@ -19,7 +19,7 @@ type File struct {
 	file          *os.File
 	block         bool
 	reads, writes gate
-	inUseBytes    int64 // the length of the lock that says so; zero is the whole file
+	inUseBytes    int64 // the length of the lock that shows the file in use; zero is all of it
 }
 
 type gate chan struct{}

@@ -28,6 +28,8 @@ type refusal struct{ error }
 
 func (r refusal) Unwrap() error { return r.error }
 
+func isRefusal(err error) bool { return errors.As(err, new(refusal)) }
+
 // probe asks a peer to look for one nonce on the volume and to overwrite it with another.
 type probe struct{ Written, Wanted volume.Nonce }
 
@@ -72,16 +74,24 @@ func (h *Host) checkNoClone(ctx context.Context, slots []volume.SlotState) error
 // awaitBeat watches for pulseWatch, and returns the first of the chosen pulses to change.
 func awaitBeat(ctx context.Context, v *volume.Volume, chosen func(volume.Pulse) bool) (_ volume.Pulse, beats bool, _ error) {
 	before, err := v.Pulses()
-	for watched := time.Duration(0); err == nil && watched < pulseWatch && sleep(ctx, lookInterval); watched += lookInterval {
-		var after []volume.Pulse
-		after, err = v.Pulses()
-		for slot := 0; err == nil && slot < len(after); slot++ {
-			if after[slot] != before[slot] && chosen(after[slot]) {
-				return after[slot], true, nil
+	if err != nil {
+		return volume.Pulse{}, false, err
+	}
+	for range pulseWatch / lookInterval {
+		if !sleep(ctx, lookInterval) {
+			return volume.Pulse{}, false, context.Cause(ctx)
+		}
+		after, err := v.Pulses()
+		if err != nil {
+			return volume.Pulse{}, false, err
+		}
+		for slot, pulse := range after {
+			if pulse != before[slot] && chosen(pulse) {
+				return pulse, true, nil
 			}
 		}
 	}
-	return volume.Pulse{}, false, errors.Join(err, context.Cause(ctx))
+	return volume.Pulse{}, false, nil
 }
 
 // answers reports whether a node of that name runs at addr.

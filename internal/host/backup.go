@@ -46,11 +46,12 @@ func verifyFirst(ctx context.Context, file *os.File, path string, o FormatOption
 	if err != nil {
 		return err
 	}
-	target, missing := os.Stat(path)
-	if missing == nil && os.SameFile(source, target) {
+	target, err := os.Stat(path)
+	exists := err == nil
+	if exists && os.SameFile(source, target) {
 		return fmt.Errorf("it cannot be both the backup and the new volume: name another volume than %s", path)
 	}
-	if missing != nil || !o.Force || !source.Mode().IsRegular() {
+	if !exists || !o.Force || !source.Mode().IsRegular() {
 		return nil
 	}
 	_, err = backup.Verify(ctx, io.NewSectionReader(file, 0, source.Size()), o.Progress)

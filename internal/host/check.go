@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"os"
 
 	"github.com/tarn-db/tarn/internal/check"
 	"github.com/tarn-db/tarn/internal/device"
@@ -14,16 +13,10 @@ import (
 	"github.com/tarn-db/tarn/internal/volume"
 )
 
-// Report is what Check found. The volume is sound if there are no problems.
+// Report is what Check found.
 type Report struct {
-	Volume      volume.UUID `json:"volume"`
-	Tables      int         `json:"tables"`
-	Rows        uint64      `json:"rows"`
-	RecordFiles int         `json:"record_files"`
-	Blobs       int         `json:"blobs"`
-	UsedPages   uint64      `json:"used_pages"`
-	FreePages   uint64      `json:"free_pages"`
-	Problems    []string    `json:"problems"`
+	Volume volume.UUID `json:"volume"`
+	check.Report
 }
 
 // Err returns nil if the volume is sound.
@@ -62,16 +55,20 @@ func Check(ctx context.Context, path string, terminal io.Writer) (Report, error)
 		return Report{}, fmt.Errorf("the logs of %s cannot be recovered: %w", path, err)
 	}
 	var bar *progress.Bar
+	var started bool
 	var shown int64
-	found := check.Run(interruptible{ctx, snapshot}, d.PageCount(), d.Geometry.PageSize, func(done, total int64) {
-		if shown == 0 {
-			bar = progress.New(terminal, "checking", total)
+	r := Report{Volume: d.UUID}
+	r.Report = check.Run(interruptible{ctx, snapshot}, d.PageCount(), d.Geometry.PageSize, func(done, total int64) {
+		if !started {
+			bar, started = progress.New(terminal, "checking", total), true
 		}
 		bar.Add(done - shown)
-		shown = max(done, 1)
+		shown = done
 	})
 	bar.Close()
-	r := Report{d.UUID, found.Tables, found.Rows, found.RecordFiles, found.Blobs, found.UsedPages, found.FreePages, append([]string{}, found.Problems...)}
+	if r.Problems == nil {
+		r.Problems = []string{} // JSON shows a list, not null
+	}
 	if d.DamagedSuperblocks > 0 {
 		r.Problems = append(r.Problems, "one of the two superblocks is damaged; `tarn grow` on the running cluster rewrites both")
 	}
@@ -89,21 +86,6 @@ func (i interruptible) Page(id page.ID) (page.Image, error) {
 		return nil, err
 	}
 	return i.snapshot.Page(id)
-}
-
-// Repair recovers a volume offline and frees all its slots. No node of it may be running or paused.
-func Repair(ctx context.Context, path string) error {
-	d, err := openIdle(ctx, path, func(path string) (*device.File, error) {
-		if _, err := os.Stat(path); err != nil { // Claim would create it
-			return nil, err
-		}
-		return device.Claim(path)
-	})
-	if err != nil {
-		return err
-	}
-	defer d.close()
-	return recovery.Repair(d.Volume)
 }
 
 func openIdle(ctx context.Context, path string, open func(string) (*device.File, error)) (disk, error) {

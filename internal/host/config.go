@@ -61,7 +61,7 @@ type Config struct {
 
 	// For benchmarks and tests.
 	Device     device.Device                     // in place of Volume
-	Wrap       func(device.Device) device.Device // goes round whichever is used
+	Wrap       func(device.Device) device.Device // wraps Device, or the opened Volume
 	Dial       mesh.DialFunc
 	LocalPages func(page.ID) bool // in place of Local, on a volume of bare pages without tables
 	Abandoned  volume.Generation  // known to have no members, so not waited for; 0 is that of a new volume
@@ -97,18 +97,27 @@ func (c *Config) complete() error {
 		return err
 	}
 	c.settings = wire.Settings{Coherency: coherency, LockCaching: !c.DisableLockCaching}
+	return c.checkAddrs()
+}
+
+func (c *Config) checkAddrs() error {
 	addrs := slices.Concat(c.Join, []string{c.Listen, c.Advertise, c.ClientAddr, c.HTTPAddr})
 	if !isSocketPath(c.NBDAddr) {
 		addrs = append(addrs, c.NBDAddr)
 	}
 	for _, addr := range addrs {
-		_, port, err := net.SplitHostPort(addr)
-		if err == nil {
-			_, err = strconv.ParseUint(port, 10, 16)
-		}
-		if addr != "" && (err != nil || strings.Contains(addr, "/")) {
+		if addr != "" && !isHostPort(addr) {
 			return fmt.Errorf("address %q is not HOST:PORT, like 10.0.0.1:7403", addr)
 		}
 	}
 	return nil
+}
+
+func isHostPort(addr string) bool {
+	_, port, err := net.SplitHostPort(addr)
+	if err != nil || strings.Contains(addr, "/") {
+		return false
+	}
+	_, err = strconv.ParseUint(port, 10, 16)
+	return err == nil
 }

@@ -37,13 +37,15 @@ func Format(ctx context.Context, path string, o FormatOptions) (volume.UUID, vol
 
 // format fills the volume from a backup, if there is one, before the superblocks make it a volume.
 func format(ctx context.Context, path string, o FormatOptions, from *backup.Reader) (id volume.UUID, g volume.Geometry, err error) {
-	_, missing := os.Lstat(path)
+	_, err = os.Lstat(path)
+	isNew := errors.Is(err, fs.ErrNotExist)
 	file, err := device.Claim(path)
 	if err != nil {
 		return id, g, err
 	}
 	defer func() {
-		if file.Close(); err != nil && errors.Is(missing, fs.ErrNotExist) {
+		file.Close()
+		if err != nil && isNew {
 			os.Remove(path)
 		}
 	}()

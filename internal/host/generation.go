@@ -30,8 +30,8 @@ type generation struct {
 	replica *consensus.Replica
 	service *glm.Service
 
-	admitted bool                   // it shares its disk with a leader
-	served   bool                   // some member of it has
+	admitted bool                   // this node is known to share its disk with a leader
+	served   bool                   // one of this node's members has served in it
 	found    atomic.Pointer[string] // the leader that the scout last found
 	lastView atomic.Pointer[wire.View]
 }
@@ -48,10 +48,16 @@ func (h *Host) takePart(ctx context.Context, e entry) error {
 	if errors.Is(err, volume.ErrDeposed) && !g.served {
 		h.scout.patience = min(2*h.scout.patience, maxPatience)
 	}
-	if ctx.Err() != nil || h.draining.Load() || errors.As(err, new(refusal)) {
+	if ctx.Err() != nil || h.draining.Load() || isRefusal(err) {
 		return err // the Raft state is sound, and the next start may need it
 	}
 	return errors.Join(err, h.dir.WipeRaft())
+}
+
+var entryNews = map[consensus.Origin]string{
+	consensus.Join:      "joining the cluster",
+	consensus.Bootstrap: "cold-starting the cluster from the volume",
+	consensus.Resume:    "resuming the Raft state",
 }
 
 func (h *Host) enter(e entry) (*generation, error) {
@@ -60,11 +66,7 @@ func (h *Host) enter(e entry) (*generation, error) {
 			return nil, err
 		}
 	}
-	h.log.Info([...]string{
-		consensus.Join:      "joining the cluster",
-		consensus.Bootstrap: "cold-starting the cluster from the volume",
-		consensus.Resume:    "resuming the Raft state",
-	}[e.origin], "generation", e.generation)
+	h.log.Info(entryNews[e.origin], "generation", e.generation)
 
 	// The name in the Raft ID lets status tell of a voter that is no member any more.
 	g := &generation{host: h, number: e.generation, raftID: h.dir.State().RaftID + "/" + h.config.Name}
@@ -96,7 +98,8 @@ func (g *generation) deliver(_ string, payload []byte) {
 
 func (g *generation) runMembers(ctx context.Context) error {
 	h := g.host
-	for retry := (backoff{}); ; {
+	var retry backoff
+	for {
 		if err := g.awaitLeader(ctx); err != nil {
 			return err
 		}
@@ -122,7 +125,7 @@ func (g *generation) runMembers(ctx context.Context) error {
 func (g *generation) awaitLeader(ctx context.Context) error {
 	h := g.host
 	for pause := lookInterval / 50; ; pause = min(2*pause, lookInterval) {
-		seen, err := g.check(ctx)
+		seen, err := g.lookRound(ctx)
 		if err != nil {
 			return err
 		}
@@ -133,7 +136,8 @@ func (g *generation) awaitLeader(ctx context.Context) error {
 			if !g.admitted {
 				seen.trouble = h.checkAdmission(ctx, seen.leader)
 			}
-			if g.admitted = seen.trouble == nil; g.admitted || errors.As(seen.trouble, new(refusal)) {
+			g.admitted = seen.trouble == nil
+			if g.admitted || isRefusal(seen.trouble) {
 				return seen.trouble
 			}
 		}
@@ -158,9 +162,9 @@ func (g *generation) whyNoLeader() string {
 		"stop this node, delete its --dir and start it again", len(names)/2+1, strings.Join(names, ", "))
 }
 
-// check looks round while the node does not serve. An error means that the
+// lookRound is for while the node does not serve. An error means that the
 // generation is over for this node. A disk that fails now says nothing of that.
-func (g *generation) check(ctx context.Context) (sighting, error) {
+func (g *generation) lookRound(ctx context.Context) (sighting, error) {
 	h := g.host
 	seen, err := h.scout.look(ctx)
 	switch {

@@ -79,8 +79,9 @@ func (h *Host) checkAllSee(ctx context.Context, wanted int64) error {
 // of it could wake and wipe pages that are in use by then.
 func checkBlank(dev device.Device, from, to int64) error {
 	sector, sectors := device.Buffer(device.Sector), (to-from)/device.Sector
-	for i := range min(sectors, blankSamples) {
-		if err := dev.Read(sector, from+i*sectors/min(sectors, blankSamples)*device.Sector); err != nil {
+	samples := min(sectors, blankSamples)
+	for i := range samples {
+		if err := dev.Read(sector, from+i*sectors/samples*device.Sector); err != nil {
 			return err
 		}
 		if slices.ContainsFunc(sector, func(b byte) bool { return b != 0 }) {

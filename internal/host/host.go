@@ -9,14 +9,11 @@ package host
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/tarn-db/tarn/internal/admin"
 	"github.com/tarn-db/tarn/internal/datadir"
@@ -33,12 +30,6 @@ import (
 	"github.com/tarn-db/tarn/internal/wire"
 )
 
-// The pause before a node tries again after a failure doubles between these.
-const (
-	minRetry = 50 * time.Millisecond
-	maxRetry = 2 * time.Second
-)
-
 // Host is a running node. It is safe for concurrent use.
 type Host struct {
 	config      Config
@@ -51,7 +42,7 @@ type Host struct {
 	ports       ports
 	caches      *server.Caches
 	scout       scout
-	everServed  bool // belongs, like scout, to the goroutine in live
+	everServed  bool // only the goroutine that runs live uses this and scout
 	records     *record.Directory
 	stats       stats.Node
 	rejoins     atomic.Uint64
@@ -59,22 +50,22 @@ type Host struct {
 
 	damagedSuperblocks atomic.Int32
 
-	tuning   atomic.Pointer[admin.Tuning] // outranks config
+	tuning   atomic.Pointer[admin.Tuning] // replaces the policy and pool size of config
 	retuning sync.Mutex
 
 	generation atomic.Pointer[generation]
 	incumbent  atomic.Pointer[incumbent]
-	running    gate // of transactions
+	running    gate // counts the open transactions
 	draining   atomic.Bool
 
 	mu      sync.Mutex
 	waiting string       // why there is no member
-	changed sched.Change // the incumbent has become ready
+	changed sched.Change // announced when the incumbent becomes ready, or the node stops
 
 	ctx      context.Context // ends when the node is to stop at once
 	abort    context.CancelCauseFunc
 	stopping sync.Once
-	retired  bool          // from Raft, so its state may go
+	retired  bool          // it has left Raft, so its state may go
 	lived    chan struct{} // closed when the last generation has ended
 	done     chan struct{} // closed when everything has been released
 	err      error         // set before done is closed
@@ -104,13 +95,14 @@ func Start(config Config) (*Host, error) {
 		go h.Blobs().Sweep(h.ctx, h.log)
 	}
 	h.log.Info("started", "peer", h.Addr(), "volume", h.disk.UUID)
-	if h.damagedSuperblocks.Store(int32(h.disk.DamagedSuperblocks)); h.disk.DamagedSuperblocks > 0 {
+	h.damagedSuperblocks.Store(int32(h.disk.DamagedSuperblocks))
+	if h.disk.DamagedSuperblocks > 0 {
 		h.log.Warn("one superblock is damaged, so the other is used; `tarn grow` rewrites both")
 	}
 	go func() {
 		err := h.live()
 		close(h.lived)
-		if errors.As(err, new(refusal)) {
+		if isRefusal(err) {
 			_ = h.stop(func() error { return err }) // Close returns it
 		}
 	}()
@@ -176,7 +168,8 @@ func (h *Host) release() {
 
 // live takes part in one generation after another, until the node stops or is refused.
 func (h *Host) live() error {
-	for retry := (backoff{}); ; {
+	var retry backoff
+	for {
 		e, err := h.chooseEntry(h.ctx)
 		if err == nil {
 			err = h.takePart(h.ctx, e)
@@ -184,7 +177,7 @@ func (h *Host) live() error {
 		if h.ctx.Err() != nil || h.draining.Load() {
 			return nil
 		}
-		if errors.As(err, new(refusal)) {
+		if isRefusal(err) {
 			return err
 		}
 		h.log.Warn("looking for the cluster again", "cause", err)
@@ -226,9 +219,13 @@ func (h *Host) setWaiting(why string) {
 	}
 }
 
+func (h *Host) notServing() error {
+	return fmt.Errorf("%w: %s does not serve: %s", errs.ErrUnavailable, h.config.Name, h.Why())
+}
+
 // closedError is what a transaction gets from a node that has stopped, or is about to.
 func (h *Host) closedError() error {
-	if cause := context.Cause(h.ctx); errors.As(cause, new(refusal)) {
+	if cause := context.Cause(h.ctx); isRefusal(cause) {
 		return cause
 	}
 	return fmt.Errorf("node is %w", errs.ErrClosed)
@@ -250,54 +247,4 @@ func (h *Host) Records() *record.Directory { return h.records }
 func (h *Host) Leads() bool {
 	g := h.generation.Load()
 	return g != nil && g.replica.Leader() == h.Addr()
-}
-
-// view is the cluster as this node last heard of it. It has no slots if it has heard nothing.
-func (h *Host) view() wire.View {
-	if g := h.generation.Load(); g != nil {
-		if view := g.view(); len(view.Slots) > 0 {
-			return view
-		}
-	}
-	return wire.View{Settings: h.config.settings}
-}
-
-func (h *Host) memberAddrs() (addrs []string) {
-	for _, slot := range liveSlots(h.view()) {
-		addrs = append(addrs, slot.Addr)
-	}
-	return addrs
-}
-
-// seeds returns the addresses at which the cluster may be found.
-func (h *Host) seeds() []string {
-	addrs := slices.Concat(h.config.Join, h.memberAddrs(), h.gossip.Peers())
-	if g := h.generation.Load(); g != nil {
-		for _, voter := range g.replica.Voters() {
-			addrs = append(addrs, voter.Addr)
-		}
-	}
-	slices.Sort(addrs)
-	return slices.Compact(addrs)
-}
-
-func liveSlots(view wire.View) []wire.Slot {
-	return slices.DeleteFunc(slices.Clone(view.Slots), func(s wire.Slot) bool { return s.State != wire.Live })
-}
-
-func sleep(ctx context.Context, d time.Duration) bool { return sched.Sleep(ctx, sched.System{}, d) }
-
-// backoff spaces out failures that follow each other closely.
-type backoff struct {
-	pause time.Duration
-	last  time.Time
-}
-
-func (b *backoff) wait(ctx context.Context) {
-	if time.Since(b.last) > maxRetry {
-		b.pause = 0
-	}
-	b.pause = min(max(2*b.pause, minRetry), maxRetry)
-	sleep(ctx, b.pause)
-	b.last = time.Now()
 }

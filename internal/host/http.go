@@ -29,7 +29,7 @@ func (h *Host) newHTTPServer() *http.Server {
 	route := func(pattern string, least security.Role, handler http.HandlerFunc) {
 		mux.HandleFunc("GET "+pattern, func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("X-Content-Type-Options", "nosniff")
-			if r.TLS != nil && least > security.Nobody && (len(r.TLS.PeerCertificates) == 0 || security.PeerRole(*r.TLS) < least) {
+			if r.TLS != nil && security.PeerRole(*r.TLS) < least {
 				http.Error(w, fmt.Sprintf("this needs a certificate with the role %s", least), http.StatusForbidden)
 				return
 			}

@@ -143,10 +143,11 @@ func (g *generation) attend(ctx context.Context, in *incumbent) error {
 		case <-tick.C:
 		}
 		if why := in.why(); why == "" {
-			g.served, g.host.everServed, g.host.scout.patience = true, true, minPatience
+			g.served, g.host.everServed = true, true
+			g.host.scout.patience = minPatience
 		} else if !g.host.draining.Load() {
 			g.host.setWaiting(why)
-			if _, err := g.check(ctx); err != nil {
+			if _, err := g.lookRound(ctx); err != nil {
 				return err
 			}
 		}

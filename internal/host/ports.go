@@ -16,7 +16,7 @@ import (
 	"github.com/tarn-db/tarn/internal/server"
 )
 
-// ports are a node's doors other than the mesh. Any may be nil.
+// ports are a node's listeners other than the mesh's, and their servers. Any may be nil.
 type ports struct {
 	client, http, nbd net.Listener
 
@@ -94,6 +94,18 @@ func (h *Host) servePorts() {
 	}
 }
 
+// handleCalls answers what other nodes ask of this one.
+func (h *Host) handleCalls() {
+	standingCall.Handle(h.mesh, func(context.Context, struct{}) (standing, error) { return h.standing(), nil })
+	probeCall.Handle(h.mesh, h.answerProbe)
+	accountCall.Handle(h.mesh, h.account)
+	locksCall.Handle(h.mesh, h.ownLocks)
+	drainCall.Handle(h.mesh, h.drainSelf)
+	tuneCall.Handle(h.mesh, h.tuneSelf)
+	dismissCall.Handle(h.mesh, h.dismissVoter)
+	sizeCall.Handle(h.mesh, h.refreshSize)
+}
+
 func (h *Host) serve(port string, serve func() error) {
 	if err := serve(); err != nil && !h.draining.Load() {
 		h.log.Error("a port has stopped serving", "port", port, "error", err)
@@ -141,14 +153,4 @@ func (h *Host) reachableAt(listener net.Listener) string {
 		return net.JoinHostPort(host, fmt.Sprint(addr.Port))
 	}
 	return listener.Addr().String()
-}
-
-func (h *Host) clientAddrs() map[string]string {
-	addrs := map[string]string{}
-	for _, slot := range liveSlots(h.view()) {
-		if addr := parseCard(slot.Meta).Client; addr != "" {
-			addrs[slot.Name] = addr
-		}
-	}
-	return addrs
 }

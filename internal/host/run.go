@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync/atomic"
+	"math/rand/v2"
 
+	"github.com/tarn-db/tarn/internal/blob"
 	"github.com/tarn-db/tarn/internal/errs"
+	"github.com/tarn-db/tarn/internal/sched"
 	"github.com/tarn-db/tarn/internal/table"
 	"github.com/tarn-db/tarn/internal/txn"
 )
@@ -54,15 +56,28 @@ func (h *Host) Decided(ctx context.Context, attempt func() error) error {
 	}
 }
 
-func (h *Host) withMember(ctx context.Context, use func(*incumbent) error) (err error) {
-	for in := (*incumbent)(nil); ; {
-		if in, err = h.awaitIncumbent(ctx, in); err != nil {
+// Blobs returns the blobs, as this node reaches them.
+func (h *Host) Blobs() *blob.Store { return blob.NewStore(h.runDecided, sched.System{}, rand.Uint64) }
+
+// runDecided is Run that finds out what became of a commit that was cut off.
+func (h *Host) runDecided(ctx context.Context, writable bool, fn func(*table.Tx) error) error {
+	return h.Decided(ctx, func() error { return h.Run(ctx, writable, fn) })
+}
+
+// withMember calls use again, on the next member, for as long as its member ends under it.
+func (h *Host) withMember(ctx context.Context, use func(*incumbent) error) error {
+	var spent *incumbent
+	for {
+		in, err := h.awaitIncumbent(ctx, spent)
+		if err != nil {
 			return err
 		}
 		err = use(in)
-		if err == nil || !errors.Is(err, errs.ErrUnavailable) || errors.Is(err, errs.ErrOutcomeUnknown) || in.Err() == nil {
+		repeatable := errors.Is(err, errs.ErrUnavailable) && !errors.Is(err, errs.ErrOutcomeUnknown)
+		if !repeatable || in.Err() == nil {
 			return err
 		}
+		spent = in
 	}
 }
 
@@ -94,21 +109,3 @@ func (h *Host) awaitIncumbent(ctx context.Context, spent *incumbent) (*incumbent
 		}
 	}
 }
-
-// gate counts those inside, and can be closed to more.
-type gate struct{ state atomic.Int64 }
-
-const gateClosed = 1 << 62
-
-func (g *gate) enter() bool {
-	if g.state.Add(1)&gateClosed != 0 {
-		g.leave()
-		return false
-	}
-	return true
-}
-
-func (g *gate) leave()         { g.state.Add(-1) }
-func (g *gate) close()         { g.state.Or(gateClosed) }
-func (g *gate) isClosed() bool { return g.state.Load()&gateClosed != 0 }
-func (g *gate) isEmpty() bool  { return g.state.Load()&^gateClosed == 0 }

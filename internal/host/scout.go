@@ -63,12 +63,13 @@ type scout struct {
 }
 
 // abandoned reports that the volume has shown no serving cluster for the
-// patience or, while some voter runs and may yet find a quorum, for times that.
-func (s *scout) abandoned(times time.Duration) bool {
-	if s.looked.Sub(s.voted) > s.patience {
-		times = 1
+// patience. While some voter runs, and may yet find a quorum, it waits factor times as long.
+func (s *scout) abandoned(factor int) bool {
+	wait := s.patience
+	if voterRuns := s.looked.Sub(s.voted) <= s.patience; voterRuns {
+		wait *= time.Duration(factor)
 	}
-	return s.looked.Sub(s.served) > times*s.patience
+	return s.looked.Sub(s.served) > wait
 }
 
 func (s *scout) look(ctx context.Context) (seen sighting, err error) {
@@ -87,7 +88,8 @@ func (s *scout) look(ctx context.Context) (seen sighting, err error) {
 		}
 		if slot < len(s.last.pulses) && pulse != s.last.pulses[slot] {
 			expected = append(expected, pulse.Addr)
-			if serving = serving || pulse.Serving; pulse.RaftIndex > 0 {
+			serving = serving || pulse.Serving
+			if pulse.RaftIndex > 0 {
 				s.voted = time.Now()
 			}
 		}
@@ -119,9 +121,10 @@ func (h *Host) findLeader(ctx context.Context, expected, others []string) (leade
 		addr string
 		err  error
 	}
-	answers, asked, waiting := make(chan answer), map[string]bool{"": true, h.Addr(): true}, 0
+	answers := make(chan answer)
+	asked, waiting := map[string]bool{}, 0
 	ask := func(addr string) {
-		if asked[addr] {
+		if addr == "" || addr == h.Addr() || asked[addr] {
 			return
 		}
 		asked[addr] = true
@@ -143,7 +146,7 @@ func (h *Host) findLeader(ctx context.Context, expected, others []string) (leade
 	}
 	for ; waiting > 0; waiting-- {
 		switch a := <-answers; {
-		case leader.Leads:
+		case leader.Leads: // the rest are only collected
 		case a.err == nil && a.Leads:
 			leader, trouble = a.standing, nil
 			cancel()
@@ -170,7 +173,8 @@ func (h *Host) standing() standing {
 		return s
 	}
 	s.Generation, s.Leader = g.number, g.leader()
-	if s.Leads = g.replica.Leader() == h.Addr(); s.Leads {
+	s.Leads = g.replica.Leader() == h.Addr()
+	if s.Leads {
 		s.Members, s.Voters = map[string]string{}, g.replica.Voters()
 		for _, slot := range liveSlots(g.service.View()) {
 			s.Members[slot.Name] = slot.Addr

@@ -10,7 +10,6 @@ import (
 
 	"github.com/tarn-db/tarn/internal/admin"
 	"github.com/tarn-db/tarn/internal/mesh"
-	"github.com/tarn-db/tarn/internal/metrics"
 	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/stats"
 	"github.com/tarn-db/tarn/internal/wire"
@@ -46,7 +45,8 @@ func (h *Host) Overview(ctx context.Context) admin.Status {
 	voters := h.voterNames()
 	var leaderIndex, usedElsewhere uint64
 	for _, a := range h.gatherAccounts(ctx, view) {
-		s.Nodes, usedElsewhere = append(s.Nodes, a.Node), max(usedElsewhere, a.UsedPages)
+		s.Nodes = append(s.Nodes, a.Node)
+		usedElsewhere = max(usedElsewhere, a.UsedPages)
 		if a.Node.Leader {
 			s.Leader, voters, leaderIndex = a.Node.Name, a.Voters, a.Node.RaftIndex
 			s.HotPages = append(s.HotPages, a.HotPages...)
@@ -54,7 +54,8 @@ func (h *Host) Overview(ctx context.Context) admin.Status {
 	}
 	for i := range s.Nodes {
 		n := &s.Nodes[i]
-		if n.Voter = slices.Contains(voters, n.Name); n.Voter && n.State != admin.Unreachable {
+		n.Voter = slices.Contains(voters, n.Name)
+		if n.Voter && n.State != admin.Unreachable {
 			n.RaftLag = leaderIndex - min(n.RaftIndex, leaderIndex)
 		}
 	}
@@ -166,24 +167,6 @@ func (h *Host) describeVolume(view wire.View) admin.Volume {
 		}
 	}
 	return v
-}
-
-func (h *Host) reading() metrics.Reading {
-	h.countUsage()
-	r := metrics.Reading{
-		View: h.view(), Stats: h.stats.Snapshot(), Generation: h.generationNumber(),
-		Rejoins: h.rejoins.Load(), Overflows: h.mesh.Overflows(),
-	}
-	r.Node, r.Volume = h.describeNode(r.View, r.Stats), h.describeVolume(r.View)
-	members := liveSlots(r.View)
-	for _, name := range h.voterNames() {
-		if slices.ContainsFunc(members, func(s wire.Slot) bool { return s.Name == name }) {
-			r.LiveVoters++
-		} else {
-			r.DownVoters++
-		}
-	}
-	return r
 }
 
 func (h *Host) generationNumber() uint32 {

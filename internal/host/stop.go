@@ -68,7 +68,8 @@ func (h *Host) leave() error {
 		return fmt.Errorf("stopped without leaving the cluster, which will recover this node's log: %w", err)
 	}
 	err := h.whileLed(retireTimeout, func(ctx context.Context) error { return g.replica.Retire(ctx, g.leader) })
-	if h.retired = err == nil; err != nil {
+	h.retired = err == nil
+	if err != nil {
 		h.log.Warn("left the cluster but not Raft, which counts this voter as down", "cause", err)
 	}
 	return nil
@@ -98,10 +99,12 @@ func (h *Host) whileLed(timeout time.Duration, step func(context.Context) error)
 	return err
 }
 
+// watchLeader returns why a step should be given up, or nil when ctx ends.
 func (h *Host) watchLeader(ctx context.Context, timeout time.Duration) error {
+	inUse := func(s volume.SlotState) bool { return s.Incarnation != 0 && !s.Sealed }
 	began, led := time.Now(), time.Now()
 	for sleep(ctx, lookInterval) {
-		if slots, err := h.disk.Survey(); err == nil && !slices.ContainsFunc(slots, func(s volume.SlotState) bool { return s.Incarnation != 0 && !s.Sealed }) {
+		if slots, err := h.disk.Survey(); err == nil && !slices.ContainsFunc(slots, inUse) {
 			return errLast
 		}
 		if leader, _ := h.findLeader(ctx, nil, h.seeds()); leader.Leads {

@@ -9,9 +9,13 @@ import (
 	"github.com/tarn-db/tarn/buffer"
 	"github.com/tarn-db/tarn/internal/admin"
 	"github.com/tarn-db/tarn/internal/errs"
+	"github.com/tarn-db/tarn/internal/mesh"
 	"github.com/tarn-db/tarn/internal/size"
 	"github.com/tarn-db/tarn/replacement"
 )
+
+// tuneCall passes a change on from the node that the operator reached.
+const tuneCall mesh.Call[admin.TuneRequest, admin.Tuning] = "tune"
 
 // Tuning returns the policy and pool size that the node's members get.
 func (h *Host) Tuning() admin.Tuning { return *h.tuning.Load() }
@@ -54,7 +58,7 @@ func (h *Host) retune(change admin.Tuning) error {
 	}
 	m := h.Member()
 	if m == nil {
-		return fmt.Errorf("%w: %s does not serve: %s", errs.ErrUnavailable, h.config.Name, h.Why())
+		return h.notServing()
 	}
 	h.tuning.Store(&next) // first, for the next member, should this one end meanwhile
 	var err error

@@ -47,9 +47,10 @@ func (g *group) startAll(ctx context.Context, nodes []*Node) error {
 			return err
 		}
 		if i == 0 {
-			ctx, cancel := context.WithTimeout(ctx, headStart)
-			defer cancel()
-			if err := g.awaitReady(ctx); err != nil {
+			alone, cancel := context.WithTimeout(ctx, headStart)
+			err := g.awaitReady(alone)
+			cancel()
+			if err != nil {
 				return err
 			}
 		}

@@ -97,7 +97,8 @@ func (r *Relay) Close() {
 func (r *Relay) Set(fault Fault) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.fault = fault; fault&CutClients != 0 {
+	r.fault = fault
+	if fault&CutClients != 0 {
 		for client := range r.clients {
 			client.Close()
 		}

@@ -24,14 +24,6 @@ import (
 // waits as long as its client. An error from a disk costs far more than a pause.
 const diskPatience = 2 * time.Minute
 
-// Blobs returns the node's door to the blobs.
-func (h *Host) Blobs() *blob.Store { return blob.NewStore(h.runDecided, sched.System{}, rand.Uint64) }
-
-// runDecided is Run that finds out what became of a commit that was cut off.
-func (h *Host) runDecided(ctx context.Context, writable bool, fn func(*table.Tx) error) error {
-	return h.Decided(ctx, func() error { return h.Run(ctx, writable, fn) })
-}
-
 // diskRunner runs the transactions of one NBD connection. Its writes end with
 // the member that it began under. Their client may since have given up on this
 // node and written the same blocks through another, so a later member must not
@@ -47,7 +39,8 @@ func (h *Host) diskRunner(in *incumbent) table.Runner {
 		}
 		for {
 			err := run(ctx, writable, fn)
-			passing := errors.Is(err, errs.ErrLockTimeout) || errors.Is(err, errs.ErrUnavailable) && (!writable || in.Err() == nil)
+			doomed := writable && in.Err() != nil
+			passing := errors.Is(err, errs.ErrLockTimeout) || errors.Is(err, errs.ErrUnavailable) && !doomed
 			if !passing || !sleep(ctx, minRetry) {
 				return err
 			}
