@@ -9,13 +9,11 @@ import (
 	"crypto/x509/pkix"
 	"encoding/base64"
 	"encoding/pem"
-	"errors"
 	"fmt"
-	"io/fs"
 	"net"
-	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"time"
 )
 
@@ -39,7 +37,7 @@ var (
 type Request struct {
 	Name     string // of the holder, and of its directory
 	Role     Role
-	Hosts    []string // further names and addresses of a node
+	Hosts    []string // further names and addresses of a node; by default those that it had
 	Validity time.Duration
 	Renew    bool // replace the holder's certificate if it has one
 }
@@ -137,11 +135,20 @@ func createAuthority(dir string) error {
 
 func (a *authority) issue(dir string, r Request) error {
 	template := newTemplate(pkix.Name{CommonName: r.Name, OrganizationalUnit: []string{r.Role.String()}}, r.Validity)
+	// A certificate is no good once its authority has run out, and warnings go by the holder's date.
+	if end := a.signer.Leaf.NotAfter; end.Before(template.NotAfter) {
+		template.NotAfter = end
+	}
 	template.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}
 	files := []file{{authorityFile, a.trusted, public}}
 	if r.Role == Node {
 		template.ExtKeyUsage = append(template.ExtKeyUsage, x509.ExtKeyUsageServerAuth)
-		for _, host := range append([]string{ServerName, "localhost", "127.0.0.1", "::1"}, r.Hosts...) {
+		if len(r.Hosts) == 0 {
+			r.Hosts = hostsIn(dir)
+		}
+		hosts := append([]string{ServerName, "localhost", "127.0.0.1", "::1"}, r.Hosts...)
+		slices.Sort(hosts)
+		for _, host := range slices.Compact(hosts) {
 			if ip := net.ParseIP(host); ip != nil {
 				template.IPAddresses = append(template.IPAddresses, ip)
 			} else {
@@ -155,6 +162,23 @@ func (a *authority) issue(dir string, r Request) error {
 		return err
 	}
 	return writeFiles(dir, append(files, file{keyFile, key, secret}, file{certFile, cert, public})...)
+}
+
+// hostsIn returns the names and addresses in a holder's present certificate, if it has one that can be read.
+func hostsIn(dir string) (hosts []string) {
+	text, _ := readText(filepath.Join(dir, certFile))
+	block, _ := pem.Decode([]byte(text))
+	if block == nil {
+		return nil
+	}
+	cert, err := x509.ParseCertificate(block.Bytes)
+	if err != nil {
+		return nil
+	}
+	for _, ip := range cert.IPAddresses {
+		hosts = append(hosts, ip.String())
+	}
+	return append(hosts, cert.DNSNames...)
 }
 
 func newTemplate(subject pkix.Name, validity time.Duration) *x509.Certificate {
@@ -187,41 +211,4 @@ func sign(template *x509.Certificate, signer *tls.Certificate) (certPEM, keyPEM 
 	}
 	return string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certDER})),
 		string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER})), nil
-}
-
-const (
-	secret fs.FileMode = 0o600
-	public fs.FileMode = 0o644
-)
-
-type file struct {
-	name, text string
-	mode       fs.FileMode
-}
-
-// writeFiles replaces each file in one step, since a node may be reading it.
-func writeFiles(dir string, files ...file) error {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return err
-	}
-	for _, f := range files {
-		temp, err := os.CreateTemp(dir, ".new-*")
-		if err != nil {
-			return err
-		}
-		_, err = temp.WriteString(f.text)
-		if err = errors.Join(err, temp.Chmod(f.mode), temp.Sync(), temp.Close()); err == nil {
-			err = os.Rename(temp.Name(), filepath.Join(dir, f.name))
-		}
-		if err != nil {
-			os.Remove(temp.Name())
-			return err
-		}
-	}
-	return nil
-}
-
-func exists(path string) bool {
-	_, err := os.Lstat(path)
-	return err == nil
 }

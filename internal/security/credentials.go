@@ -7,16 +7,11 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
-	"os"
 	"path/filepath"
 	"strings"
 	"sync"
 	"time"
-
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 )
 
 // The files of a credentials directory. The first three are named as in a
@@ -159,18 +154,6 @@ func readPEMFiles(dir string) (files pemFiles, err error) {
 	}
 	files.key, err = readText(filepath.Join(dir, keyFile))
 	return files, err
-}
-
-// readText reads a small text file as an editor on any system may have saved it.
-func readText(path string) (string, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return "", err
-	}
-	defer file.Close()
-	decoder := unicode.BOMOverride(unicode.UTF8.NewDecoder())
-	text, err := io.ReadAll(transform.NewReader(io.LimitReader(file, maxFileSize), decoder))
-	return string(bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))), err
 }
 
 func (f pemFiles) parse() (*identity, error) {

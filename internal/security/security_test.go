@@ -3,11 +3,13 @@ package security
 import (
 	"bytes"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"log/slog"
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -173,5 +175,37 @@ func TestCheckListen(t *testing.T) {
 		if err := errors.Join(CheckListen(addr, credentials, false), CheckListen(addr, nil, true)); err != nil {
 			t.Errorf("%s with TLS or --insecure: %v", addr, err)
 		}
+	}
+}
+
+func TestRenewalKeepsANodesHosts(t *testing.T) {
+	dir := t.TempDir()
+	issue := func(hosts ...string) *x509.Certificate {
+		if err := Issue(dir, Request{Name: "node", Role: Node, Hosts: hosts, Validity: DefaultValidity, Renew: true}); err != nil {
+			t.Fatal(err)
+		}
+		return load(t, dir, Node).identity().cert.Leaf
+	}
+	first, renewed := issue("db1.example.com", "192.0.2.1"), issue()
+	if err := errors.Join(renewed.VerifyHostname("db1.example.com"), renewed.VerifyHostname("192.0.2.1")); err != nil {
+		t.Error(err)
+	}
+	if !slices.Equal(renewed.DNSNames, first.DNSNames) {
+		t.Errorf("the names %v have become %v", first.DNSNames, renewed.DNSNames)
+	}
+	if issue("db2.example.com").VerifyHostname("db1.example.com") == nil {
+		t.Error("new hosts have not replaced the old")
+	}
+}
+
+func TestNoCertificateOutlastsItsAuthority(t *testing.T) {
+	dir := t.TempDir()
+	a := must[*authority](t)(openAuthority(dir))
+	a.signer.Leaf.NotAfter = time.Now().Add(time.Hour).Truncate(time.Second)
+	if err := a.issue(filepath.Join(dir, "client"), Request{Name: "client", Role: Client, Validity: DefaultValidity}); err != nil {
+		t.Fatal(err)
+	}
+	if expiry := load(t, dir, Client).Expiry(); !expiry.Equal(a.signer.Leaf.NotAfter) {
+		t.Errorf("the certificate lasts until %v, and its authority until %v", expiry, a.signer.Leaf.NotAfter)
 	}
 }
