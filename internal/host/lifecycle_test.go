@@ -7,15 +7,21 @@ import (
 	"path/filepath"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/tarn-db/tarn/internal/clustertest"
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/host"
 	"github.com/tarn-db/tarn/internal/size"
+	"github.com/tarn-db/tarn/internal/wire"
 )
 
 func TestFortyNodes(t *testing.T) {
-	c := clustertest.Start(t, clustertest.Options{Nodes: 40, Configure: func(_ int, c *host.Config) { c.PoolSize = size.MiB }})
+	// The nodes share their cores with each other and with other packages' tests, so a pause is no sign of death.
+	patient := wire.Timing{Heartbeat: time.Second, Lease: 10 * time.Second, Suspect: 30 * time.Second, Silence: time.Minute}
+	c := startCluster(t, clustertest.Options{Nodes: 40, Configure: func(_ int, c *host.Config) {
+		c.PoolSize, c.Timing = size.MiB, patient
+	}})
 	for i, h := range c.Nodes {
 		increment(t, h, i+1)
 	}
@@ -24,7 +30,7 @@ func TestFortyNodes(t *testing.T) {
 
 func TestLeadersLeaveOneByOne(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, clustertest.Options{})
+	c := startCluster(t, clustertest.Options{})
 	for n := range c.Nodes {
 		i := c.Leader()
 		increment(t, c.Nodes[i], n+1)
@@ -42,7 +48,7 @@ func TestLeadersLeaveOneByOne(t *testing.T) {
 
 func TestAllCloseAtOnce(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, clustertest.Options{Nodes: 4})
+	c := startCluster(t, clustertest.Options{Nodes: 4})
 	for i, h := range c.Nodes {
 		increment(t, h, i+1)
 	}
@@ -61,15 +67,13 @@ func TestAllCloseAtOnce(t *testing.T) {
 
 func TestMinorityWaitsAndSaysWhy(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, clustertest.Options{})
+	c := startCluster(t, clustertest.Options{})
 	increment(t, c.Nodes[0], 1)
 	awaitPulse(t, c, 0, 1)
 	for i := range c.Nodes {
 		c.Kill(i)
 	}
-	alone, err := host.Start(c.Configs[0])
-	must(t, err)
-	c.Nodes[0] = alone
+	alone := c.Relaunch(0)
 	awaitWhy(t, alone, "no quorum")
 	c.Restart(2)
 	increment(t, alone, 2)
@@ -80,7 +84,7 @@ func TestBothFollowersRestartUnderTheLeader(t *testing.T) {
 	for _, wiped := range []bool{false, true} {
 		t.Run(fmt.Sprint("wiped=", wiped), func(t *testing.T) {
 			t.Parallel()
-			c := clustertest.Start(t, clustertest.Options{})
+			c := startCluster(t, clustertest.Options{})
 			leader := c.Leader()
 			increment(t, c.Nodes[leader], 1)
 			followers := []int{(leader + 1) % 3, (leader + 2) % 3}
@@ -88,7 +92,8 @@ func TestBothFollowersRestartUnderTheLeader(t *testing.T) {
 				awaitPulse(t, c, i, 1)
 			}
 			for _, i := range followers {
-				if c.Kill(i); wiped {
+				c.Kill(i)
+				if wiped {
 					must(t, os.RemoveAll(c.Configs[i].Dir))
 				}
 			}
@@ -101,7 +106,7 @@ func TestBothFollowersRestartUnderTheLeader(t *testing.T) {
 
 func TestSurvivorOfTheOnlyVoterColdStarts(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, clustertest.Options{Nodes: 2})
+	c := startCluster(t, clustertest.Options{Nodes: 2})
 	leader := c.Leader()
 	increment(t, c.Nodes[leader], 1)
 	c.Kill(leader)
@@ -114,7 +119,7 @@ func TestRepairFreesSlotsOfTheDead(t *testing.T) {
 	t.Parallel()
 	o := clustertest.Options{Nodes: 2}
 	o.Format.Slots = 2
-	c := clustertest.Start(t, o)
+	c := startCluster(t, o)
 	increment(t, c.Nodes[1], 1)
 	wantError(t, host.Repair(t.Context(), c.Volume), "in use")
 	c.Kill(0)
