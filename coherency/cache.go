@@ -83,14 +83,14 @@ type Cache struct {
 // shard is a latch and the entries under it.
 type shard struct {
 	sync.Mutex
-	entries map[page.ID]*entry
+	entries index
 	serial  wire.Serial
 	ghosts  []page.ID // oldest first
 
 	// Kept for reuse, so that a hit allocates nothing.
 	spareQueues []lock.Queue[lockNote]
 	spareWork   []*work
-	_           [16]byte // fills the cache line
+	_           [8]byte // fills the cache line
 }
 
 // New returns an empty cache, which takes the pool over.
@@ -109,7 +109,7 @@ func New(cfg Config) *Cache {
 	c.txns.New = func() any { return &Txn{c: c, bell: sched.NewBell()} }
 	c.waits.byTxn = map[lock.Txn]*waiter{}
 	for i := range c.shards {
-		c.shards[i].entries = map[page.ID]*entry{}
+		c.shards[i].entries = newIndex()
 	}
 	return c
 }
@@ -125,14 +125,14 @@ func (c *Cache) End(cause error) {
 	for i := range c.shards {
 		s := &c.shards[i]
 		s.Lock()
-		for _, e := range s.entries {
+		for e := range s.entries.all {
 			// Whoever still holds the entry must not reach the frame, which is about to be unmapped.
 			e.image, e.frame, e.loose = nil, nil, nil
 			if e.work != nil {
 				e.wakeSleepers()
 			}
 		}
-		clear(s.entries)
+		s.entries = newIndex()
 		s.Unlock()
 	}
 }

@@ -33,6 +33,7 @@ const (
 // entry is what the member knows of one page. The fields of a hit come first.
 type entry struct {
 	id    page.ID
+	next  *entry     // in the index
 	image page.Image // in frame, in loose, or nil
 	frame *buffer.Frame
 	lsn   page.LSN   // of image
@@ -52,7 +53,8 @@ type entry struct {
 	journey  replacement.Transfer
 
 	locks lock.Queue[lockNote]
-	*work // nil while nothing is under way
+	first [1]lock.Request[lockNote] // holds locks while there is one at most
+	*work                           // nil while nothing is under way
 
 	// loose holds the page on its way into a frame, and a dirty victim on its
 	// way to the disk. Because of it, no step of the protocol waits for a frame.
@@ -123,10 +125,10 @@ func (e *entry) pinned() bool { return e.needed() && !e.outbound || e.inUse() }
 func (e *entry) inUse() bool { return e.work != nil && (e.users > 0 || e.claimed || len(e.ships) > 0) }
 
 func (s *shard) entry(id page.ID) *entry {
-	e := s.entries[id]
+	e := s.entries.find(id)
 	if e == nil {
 		e = &entry{id: id}
-		s.entries[id] = e
+		s.entries.add(e)
 	}
 	return e
 }

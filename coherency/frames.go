@@ -142,7 +142,7 @@ func (c *Cache) haunt(s *shard, e *entry) {
 	if e.ghost, s.ghosts = true, append(s.ghosts, e.id); len(s.ghosts) <= min(maxGhosts, 16*int(c.frames.Load()))/len(c.shards) {
 		return
 	}
-	oldest := s.entries[s.ghosts[0]]
+	oldest := s.entries.find(s.ghosts[0])
 	if s.ghosts = s.ghosts[1:]; oldest == nil {
 		return
 	}
@@ -163,7 +163,7 @@ func (c *Cache) forget(s *shard, e *entry) {
 	case owned:
 		c.freeze(e)
 	case notOwned:
-		delete(s.entries, e.id)
+		s.entries.remove(e.id)
 	}
 }
 

@@ -17,9 +17,9 @@ func (c *Cache) Locks(limit int) (locks []PageLock) {
 	for i := range c.shards {
 		s := &c.shards[i]
 		s.Lock()
-		for id, e := range s.entries {
+		for e := range s.entries.all {
 			for _, r := range e.locks[:min(len(e.locks), limit-len(locks))] {
-				locks = append(locks, PageLock{id, r.Lock, r.Note.standing >= leased})
+				locks = append(locks, PageLock{e.id, r.Lock, r.Note.standing >= leased})
 			}
 		}
 		s.Unlock()

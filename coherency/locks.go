@@ -31,8 +31,11 @@ func (c *Cache) enqueue(s *shard, e *entry, l lock.Lock) (held, first bool) {
 	if i >= 0 {
 		return e.locks[i].Note.standing >= leased, false
 	}
-	if n := len(s.spareQueues); e.locks == nil && n > 0 {
-		e.locks, s.spareQueues = s.spareQueues[n-1], s.spareQueues[:n-1]
+	switch n := len(s.spareQueues); {
+	case e.locks == nil:
+		e.locks = e.first[:0]
+	case cap(e.locks) == len(e.first) && n > 0:
+		e.locks, s.spareQueues = append(s.spareQueues[n-1], e.locks...), s.spareQueues[:n-1]
 	}
 	i, e.locks = len(e.locks), append(e.locks, lock.Request[lockNote]{Lock: l})
 	switch r := &e.locks[i]; {
@@ -150,7 +153,7 @@ func (c *Cache) unlock(e *entry, u wire.Unlock) {
 		c.passWaiters(s, e)
 	}
 	if len(e.locks) == 0 {
-		if len(s.spareQueues) < maxSpares && cap(e.locks) <= maxSpareQueue {
+		if room := cap(e.locks); room > len(e.first) && room <= maxSpareQueue && len(s.spareQueues) < maxSpares {
 			s.spareQueues = append(s.spareQueues, e.locks)
 		}
 		e.locks = nil

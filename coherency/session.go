@@ -3,7 +3,6 @@ package coherency
 import (
 	"cmp"
 	"context"
-	"maps"
 	"slices"
 
 	"github.com/tarn-db/tarn/internal/lock"
@@ -24,7 +23,7 @@ func (c *Cache) Report(reign wire.Reign, leader string) {
 		s := &c.shards[i]
 		s.Lock()
 		defer s.Unlock()
-		entries = slices.AppendSeq(entries, maps.Values(s.entries))
+		entries = slices.AppendSeq(entries, s.entries.all)
 	}
 	slices.SortFunc(entries, func(a, b *entry) int { return cmp.Compare(a.id, b.id) })
 
@@ -75,12 +74,12 @@ func (c *Cache) Drain(ctx context.Context) error {
 	for i := range c.shards {
 		s := &c.shards[i]
 		s.Lock()
-		for id, e := range s.entries {
+		for e := range s.entries.all {
 			if e.tenure == owned {
-				tenures = append(tenures, id)
+				tenures = append(tenures, e.id)
 			}
 			if e.dirty {
-				dirty[id] = e.floor
+				dirty[e.id] = e.floor
 			}
 		}
 		s.Unlock()

@@ -241,7 +241,7 @@ func (t *Txn) Holds(id page.ID, r lock.Record, m lock.Mode) bool {
 	s := t.c.shardOf(id)
 	s.Lock()
 	defer s.Unlock()
-	e := s.entries[id]
+	e := s.entries.find(id)
 	return e != nil && e.standingOf(lock.Lock{Txn: t.id, Record: r, Mode: m}) >= leased
 }
 

@@ -40,7 +40,7 @@ func (w *writeSource) Snapshot(id page.ID, into page.Image) (b volume.Block, log
 	s := (*Cache)(w).shardOf(id)
 	s.Lock()
 	defer s.Unlock()
-	e := s.entries[id]
+	e := s.entries.find(id)
 	if e == nil || e.image == nil { // the cache has ended
 		return volume.NoBlock, 0, false
 	}

@@ -108,7 +108,7 @@ func (s *Service) Deliver(payload []byte) {
 	}
 	s.whileLeading(nil, func(l *leader.Leader) {
 		if e.Generation == s.cfg.Generation {
-			l.Receive(e)
+			l.Receive(&e)
 		}
 	})
 }

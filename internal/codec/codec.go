@@ -24,16 +24,22 @@ type Coder struct {
 }
 
 // Append returns buf with v's encoding added.
-func Append(buf []byte, v Codable) []byte {
-	c := Coder{buf: buf}
-	v.Code(&c)
+func Append(buf []byte, v Codable) []byte { return new(Coder).Append(buf, v) }
+
+// Append is the function Append on a coder that is used again.
+func (c *Coder) Append(buf []byte, v Codable) []byte {
+	*c = Coder{buf: buf}
+	v.Code(c)
 	return c.buf
 }
 
 // Decode fills v from the whole of buf. Byte slices in v point into buf.
-func Decode(buf []byte, v Codable) error {
-	c := Coder{buf: buf, decoding: true}
-	v.Code(&c)
+func Decode(buf []byte, v Codable) error { return new(Coder).Decode(buf, v) }
+
+// Decode is the function Decode on a coder that is used again.
+func (c *Coder) Decode(buf []byte, v Codable) error {
+	*c = Coder{buf: buf, decoding: true}
+	v.Code(c)
 	if c.malformed || len(c.buf) > 0 {
 		return ErrMalformed
 	}

@@ -21,7 +21,7 @@ func (m *Member) Deliver(payload []byte) {
 			s.cache.Receive(e.Message)
 		}
 	default:
-		if err := m.fromLeader(e); err != nil {
+		if err := m.fromLeader(&e); err != nil {
 			m.fail(err)
 		}
 	}

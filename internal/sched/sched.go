@@ -35,6 +35,9 @@ func Sleep(ctx context.Context, rt Runtime, d time.Duration) bool {
 	return errors.Is(rt.Wait(ctx, nil, d), ErrTimeout) && ctx.Err() == nil
 }
 
+// Yield lets the tasks that are ready run first.
+func Yield(ctx context.Context, rt Runtime) { Sleep(ctx, rt, 0) }
+
 // Bell wakes one task. A ring with nobody waiting is remembered, once.
 type Bell chan struct{}
 

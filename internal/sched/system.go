@@ -2,6 +2,7 @@ package sched
 
 import (
 	"context"
+	"runtime"
 	"sync"
 	"time"
 )
@@ -16,6 +17,10 @@ var timers = sync.Pool{New: func() any { return time.NewTimer(time.Hour) }}
 
 // Wait implements Runtime.
 func (System) Wait(ctx context.Context, ready <-chan struct{}, timeout time.Duration) error {
+	if ready == nil && timeout == 0 {
+		runtime.Gosched()
+		return ErrTimeout
+	}
 	var expired <-chan time.Time
 	if timeout != Forever {
 		timer := timers.Get().(*time.Timer)

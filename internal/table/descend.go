@@ -33,7 +33,7 @@ func (t *Table) descend(goal target, level int, e effort) (page.ID, bool, error)
 		case n.level == level:
 			return p, true, nil
 		}
-		p, above = n.links[n.route(goal)].page, n.level
+		p, above = n.pages[n.route(goal)], n.level
 		if above-1 == level {
 			return p, true, nil
 		}

@@ -3,6 +3,7 @@ package table
 import (
 	"bytes"
 	"encoding/binary"
+	"math/bits"
 	"slices"
 	"sort"
 
@@ -31,7 +32,8 @@ type inner struct {
 	// A search compares heads, the 8 bytes after the prefix that all keys
 	// share, and needs the keys themselves only where heads are equal.
 	prefix []byte
-	heads  []uint64 // of links[1:]
+	heads  []uint64  // of links[1:]
+	pages  []page.ID // of links, packed closer
 }
 
 // link leads to the keys from low up to the next link's.
@@ -96,6 +98,10 @@ func decodeInner(p page.ID, body []byte) *inner {
 }
 
 func (n *inner) index() {
+	n.pages = make([]page.ID, len(n.links))
+	for i, l := range n.links {
+		n.pages[i] = l.page
+	}
 	keyed := n.links[1:]
 	if len(keyed) == 0 {
 		return
@@ -132,12 +138,22 @@ func (n *inner) route(t target) int {
 	first, end := 0, len(n.heads)
 	if rest, ok := bytes.CutPrefix(t.key, n.prefix); ok && !t.below {
 		head := headOf(rest)
-		first, _ = slices.BinarySearch(n.heads, head)
+		first = countBelow(n.heads, head)
 		if first == end || n.heads[first] != head {
 			return first
 		}
 	}
 	return first + sort.Search(end-first, func(i int) bool { return !t.atOrAfter(n.links[1+first+i].low) })
+}
+
+// countBelow is a binary search without branches, which the CPU would mispredict every other time.
+func countBelow(sorted []uint64, x uint64) (count int) {
+	for left := len(sorted); left > 0; left /= 2 {
+		half := (left + 1) / 2
+		_, below := bits.Sub64(sorted[count+half-1], x, 0)
+		count += half & -int(below)
+	}
+	return count
 }
 
 // indexOf returns the index of the link to child, or -1.

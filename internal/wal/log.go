@@ -20,6 +20,8 @@ const (
 	maxDebts = 1 << 17
 	// writeBlocks is the most blocks in one write; a larger group takes several.
 	writeBlocks = 256
+	// ampleGroup is the number of commits at which a group stops waiting for more.
+	ampleGroup = 32
 	// keptGroupSize is the largest group buffer that is kept for reuse.
 	keptGroupSize = 4 << 20
 )
@@ -44,6 +46,7 @@ type Log struct {
 	start   volume.Position // the checkpoint
 	open    volume.Position // of the group being filled
 	group   []byte
+	commits int          // in it
 	filling sched.Change // announces the end of the flush of the open group
 	flying  sched.Change // and of the one in flight
 	debts   Debts
@@ -91,6 +94,7 @@ func (l *Log) Append(r *Reservation, changes []Change) volume.Position {
 		l.group = c.appendTo(l.group)
 		l.debts[c.Page] = c.LSN
 	}
+	l.commits++
 	*r -= Reservation(blocksFor(len(l.group)) - before)
 	l.work.Ring()
 	return l.open
@@ -143,13 +147,19 @@ func (l *Log) Run(ctx context.Context) error {
 
 func (l *Log) flushGroups(ctx context.Context) error {
 	var group []byte
+	var commits int // in the last group
 	buf := device.Buffer(min(writeBlocks, l.ring.blocks) * blockSize)
 	for {
 		if err := l.rt.Wait(ctx, l.work, sched.Forever); err != nil {
 			return err
 		}
+		if commits > 1 {
+			l.gather(ctx)
+		}
 		l.mu.Lock()
+		l.work.Silence()
 		group, l.group = l.group, group[:0]
+		commits, l.commits = l.commits, 0
 		at := l.open
 		l.open += volume.Position(blocksFor(len(group)))
 		l.flying, l.filling = l.filling, sched.Change{}
@@ -169,6 +179,20 @@ func (l *Log) flushGroups(ctx context.Context) error {
 		if cap(group) > keptGroupSize {
 			group = nil
 		}
+	}
+}
+
+// gather lets transactions that are ready to run join the open group, for as long as some do.
+// A flush costs as much CPU time as several of them.
+func (l *Log) gather(ctx context.Context) {
+	for before := -1; ; sched.Yield(ctx, l.rt) {
+		l.mu.Lock()
+		commits := l.commits
+		l.mu.Unlock()
+		if commits == before || commits >= ampleGroup {
+			return
+		}
+		before = commits
 	}
 }
 

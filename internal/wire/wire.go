@@ -88,31 +88,42 @@ func (e *Envelope) Code(c *codec.Coder) {
 	e.Message.Code(c)
 }
 
-// Encode appends the envelope to buf: a version byte, a kind byte, then the fields.
-func (e *Envelope) Encode(buf []byte) []byte {
-	return codec.Append(append(buf, version, kinds[reflect.TypeOf(e.Message)]), e)
+// scratch is what encoding and decoding would otherwise allocate for each message.
+type scratch struct {
+	coder    codec.Coder
+	envelope Envelope
+	buf      []byte
+}
+
+var scratches = sync.Pool{New: func() any { return new(scratch) }}
+
+func (s *scratch) recycle() {
+	*s = scratch{buf: s.buf}
+	scratches.Put(s)
 }
 
 // Decode reads an envelope. An Image in it points into payload.
-func Decode(payload []byte) (*Envelope, error) {
+func Decode(payload []byte) (Envelope, error) {
 	switch {
 	case len(payload) < 2:
-		return nil, codec.ErrMalformed
+		return Envelope{}, codec.ErrMalformed
 	case payload[0] != version:
-		return nil, fmt.Errorf("unknown message version %d", payload[0])
+		return Envelope{}, fmt.Errorf("unknown message version %d", payload[0])
 	case types[payload[1]] == nil:
-		return nil, fmt.Errorf("unknown message kind %d", payload[1])
+		return Envelope{}, fmt.Errorf("unknown message kind %d", payload[1])
 	}
-	e := &Envelope{Message: reflect.New(types[payload[1]]).Interface().(Message)}
-	return e, codec.Decode(payload[2:], e)
+	s := scratches.Get().(*scratch)
+	defer s.recycle()
+	s.envelope.Message = reflect.New(types[payload[1]]).Interface().(Message)
+	err := s.coder.Decode(payload[2:], &s.envelope)
+	return s.envelope, err
 }
 
-var buffers = sync.Pool{New: func() any { return new([]byte) }}
-
-// Send encodes the envelope and hands it to the transport.
+// Send hands the transport a version byte, a kind byte and then the fields.
 func (e *Envelope) Send(t Transport, addr string) {
-	buf := buffers.Get().(*[]byte)
-	*buf = e.Encode((*buf)[:0])
-	t.Send(addr, *buf)
-	buffers.Put(buf)
+	s := scratches.Get().(*scratch)
+	defer s.recycle()
+	s.envelope = *e
+	s.buf = s.coder.Append(append(s.buf[:0], version, kinds[reflect.TypeOf(e.Message)]), &s.envelope)
+	t.Send(addr, s.buf)
 }

@@ -44,8 +44,8 @@ func samples() (envelopes []*Envelope) {
 
 func TestEveryFieldSurvivesTheWire(t *testing.T) {
 	for i, sent := range samples() {
-		payload := sent.Encode(nil)
-		if got, err := Decode(payload); err != nil || !reflect.DeepEqual(got, sent) {
+		payload := encode(sent)
+		if got, err := Decode(payload); err != nil || !reflect.DeepEqual(&got, sent) {
 			t.Errorf("sent %+v, got %+v, %v", sent.Message, got, err)
 		}
 		if ForGLM(payload) != (i < len(toGLM)) {
@@ -55,7 +55,7 @@ func TestEveryFieldSurvivesTheWire(t *testing.T) {
 }
 
 func TestUnknownVersionIsRefusedByName(t *testing.T) {
-	payload := samples()[0].Encode(nil)
+	payload := encode(samples()[0])
 	payload[0] = 7
 	if _, err := Decode(payload); err == nil || !strings.Contains(err.Error(), "version 7") {
 		t.Errorf("got %v", err)
@@ -64,16 +64,27 @@ func TestUnknownVersionIsRefusedByName(t *testing.T) {
 
 func FuzzDecode(f *testing.F) {
 	for _, e := range samples() {
-		f.Add(e.Encode(nil))
+		f.Add(encode(e))
 	}
 	f.Fuzz(func(t *testing.T, payload []byte) {
 		e, err := Decode(payload)
 		if err != nil {
 			return
 		}
-		encoded := e.Encode(nil)
-		if again, err := Decode(encoded); err != nil || !bytes.Equal(again.Encode(nil), encoded) {
+		encoded := encode(&e)
+		if again, err := Decode(encoded); err != nil || !bytes.Equal(encode(&again), encoded) {
 			t.Errorf("%+v does not survive a round trip: %v", e.Message, err)
 		}
 	})
+}
+
+// recorder is a Transport that keeps the last payload.
+type recorder struct{ payload []byte }
+
+func (r *recorder) Send(_ string, payload []byte) { r.payload = bytes.Clone(payload) }
+
+func encode(e *Envelope) []byte {
+	var r recorder
+	e.Send(&r, "")
+	return r.payload
 }
