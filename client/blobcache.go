@@ -35,10 +35,10 @@ type CachedBlob struct {
 	Pinned   bool
 }
 
-var areaName = regexp.MustCompile(`^[\pL\pN][\pL\pN._-]{0,62}$`)
+var validAreaName = regexp.MustCompile(`^[\pL\pN][\pL\pN._-]{0,62}$`)
 
 func checkArea(name string, capacity int64) error {
-	if !areaName.MatchString(name) {
+	if !validAreaName.MatchString(name) {
 		return fmt.Errorf("%w: area name %q; use up to 63 letters, digits, '.', '-' and '_', starting with a letter or digit", errs.ErrInvalid, name)
 	}
 	if capacity < 0 {
@@ -62,6 +62,7 @@ func OpenBlobCache(dir string) (*BlobCache, error) {
 // Close leaves the cache on the disk for the next user.
 func (bc *BlobCache) Close() error { return bc.root.Close() }
 
+// in opens an area for the length of fn.
 func (bc *BlobCache) in(name string, fn func(*area.Area) error) error {
 	if err := checkArea(name, 0); err != nil {
 		return err
@@ -78,11 +79,11 @@ func (bc *BlobCache) in(name string, fn func(*area.Area) error) error {
 // copy, and brings the blob only if that is missing or out of date. A damaged
 // copy is fetched again, and a blob that cannot fit is streamed without being kept.
 func (c *Client) GetBlobCached(ctx context.Context, cache *BlobCache, areaName, name string, w io.Writer) (info BlobInfo, hit bool, err error) {
-	source := func(held area.Version, begin func(area.Version) (io.Writer, error)) error {
+	source := func(held area.Version, begin area.Begin) error {
 		return c.download(ctx, name, held, begin)
 	}
 	err = cache.in(areaName, func(a *area.Area) error {
-		hit, err = a.Get(name, source, info.noting(name, w))
+		hit, err = a.Get(name, source, describeInto(&info, name, w))
 		return err
 	})
 	return info, hit, err

@@ -61,7 +61,8 @@ func (b *Blob) ReadAt(p []byte, off int64) (n int, err error) {
 		if err != nil {
 			return n, err
 		}
-		if n += copy(want, got.Data); len(got.Data) < len(want) {
+		n += copy(want, got.Data)
+		if len(got.Data) < len(want) {
 			return n, io.EOF
 		}
 		off += int64(len(want))
@@ -96,7 +97,9 @@ func (b *Blob) Write(p []byte) (int, error) {
 }
 
 // Seek implements io.Seeker.
-func (b *Blob) Seek(offset int64, whence int) (base int64, err error) {
+func (b *Blob) Seek(offset int64, whence int) (int64, error) {
+	var base int64
+	var err error
 	switch whence {
 	case io.SeekStart:
 	case io.SeekCurrent:

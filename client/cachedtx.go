@@ -22,20 +22,22 @@ const (
 // Whatever the protocol, a cached row that the transaction has used is either
 // checked against its version under a lock before the transaction ends, or was
 // held (O2PL) all along. So the cache can cause aborts, but no anomaly.
+//
+// A client without a cache has a nil cachedTx, which uses no table and does nothing.
 type cachedTx struct {
-	*cache
+	cache    *cache
 	tx       *Tx
 	protocol Protocol
-	read     map[rowName]rowcache.Row
-	locked   map[rowName]bool // for writing, or with the intent to
-	dropped  bool             // a table, so the cache no longer shows what the transaction should see
+	read     map[rowName]rowcache.Row // as this attempt first saw them
+	locked   map[rowName]bool         // for writing, or with the intent to
+	dropped  bool                     // it has dropped a table, whose rows the cache may still show
 
 	reader *reader // under O2PL
 	unheld bool    // it has read a row that the hold does not cover
 }
 
 func (c *cache) begin(tx *Tx) *cachedTx {
-	t := &cachedTx{cache: c, tx: tx, protocol: c.Protocol, read: map[rowName]rowcache.Row{}, locked: map[rowName]bool{}}
+	t := &cachedTx{cache: c, tx: tx, protocol: c.options.Protocol, read: map[rowName]rowcache.Row{}, locked: map[rowName]bool{}}
 	if tx.history.aborts >= maxOptimisticAborts {
 		t.protocol = C2PL
 	}
@@ -45,7 +47,8 @@ func (c *cache) begin(tx *Tx) *cachedTx {
 	return t
 }
 
-func (t *cachedTx) uses(table string) bool { return t != nil && !t.dropped && t.covers(table) }
+// uses reports whether the transaction takes the table's rows through the cache.
+func (t *cachedTx) uses(table string) bool { return t != nil && !t.dropped && t.cache.covers(table) }
 
 func (t *cachedTx) get(op *tarnpb.Op) ([]byte, error) {
 	if err := t.tx.usable(op); err != nil {
@@ -54,9 +57,9 @@ func (t *cachedTx) get(op *tarnpb.Op) ([]byte, error) {
 	name, forUpdate := nameOf(op), op.ForUpdate
 	row, again := t.read[name]
 	if !again {
-		op.ForUpdate = forUpdate && t.protocol == C2PL
+		op.ForUpdate = forUpdate && t.protocol == C2PL // the others take write locks later
 		var err error
-		if row, err = t.first(op); err != nil {
+		if row, err = t.readFirst(op); err != nil {
 			return nil, err
 		}
 		t.read[name] = row
@@ -70,35 +73,38 @@ func (t *cachedTx) get(op *tarnpb.Op) ([]byte, error) {
 	return valueOf(row.Version != 0, bytes.Clone(row.Value))
 }
 
-// first reads a row for the first time in this attempt.
-func (t *cachedTx) first(op *tarnpb.Op) (rowcache.Row, error) {
+// readFirst reads a row for the first time in this attempt.
+func (t *cachedTx) readFirst(op *tarnpb.Op) (rowcache.Row, error) {
 	if t.reader != nil {
 		t.reader.note(rowid.Of(op.Table, op.Key))
 	}
-	row, hit := t.rows.Get(op.Table, op.Key)
+	row, hit := t.cache.rows.Get(op.Table, op.Key)
 	if hit && t.protocol != C2PL {
-		t.hits.Add(1)
-		t.unheld = t.unheld || t.reader != nil && row.Hold != t.reader.token
+		t.cache.hits.Add(1)
+		if t.reader != nil && row.Hold != t.reader.token {
+			t.unheld = true
+		}
 		return row, t.checkLater(op, row.Version)
 	}
-	// A request of its own could wait for ever on a lock that this transaction holds.
+	// Once the node has this transaction, a separate request could wait for ever on its locks.
 	if t.protocol == AOCC && !t.tx.exchange.open {
-		t.misses.Add(1)
+		t.cache.misses.Add(1)
 		return t.fetchUnlocked(op)
 	}
-	op.Version = row.Version
+	op.Version = row.Version // the node leaves out a value that the cache has
 	result, err := t.tx.now(op)
 	if err != nil {
 		return row, err
 	}
 	if hit && result.Version == row.Version {
-		t.hits.Add(1)
+		t.cache.hits.Add(1)
 		return row, nil
 	}
-	t.misses.Add(1)
+	t.cache.misses.Add(1)
 	return copyOf(op, result), nil
 }
 
+// checkLater has the next request make sure that a row still has the version that was read.
 func (t *cachedTx) checkLater(op *tarnpb.Op, version uint64) error {
 	kind := tarnpb.Op_VALIDATE
 	if t.protocol == DeferredLocking {
@@ -111,9 +117,8 @@ func (t *cachedTx) checkLater(op *tarnpb.Op, version uint64) error {
 // whether the rows read before are still good.
 func (t *cachedTx) fetchUnlocked(op *tarnpb.Op) (rowcache.Row, error) {
 	tx := t.tx
-	request := &tarnpb.Request{
-		Ops: append(slices.Clone(tx.queue[max(len(tx.queue)-maxRechecked, 0):]), op), End: tarnpb.Request_END_COMMIT,
-	}
+	checks := tx.queue[max(len(tx.queue)-maxRechecked, 0):]
+	request := &tarnpb.Request{Ops: append(slices.Clone(checks), op), End: tarnpb.Request_END_COMMIT}
 	x := tx.exchange.session.begin()
 	defer x.end()
 	ticket := t.prepare(request)
@@ -122,22 +127,25 @@ func (t *cachedTx) fetchUnlocked(op *tarnpb.Op) (rowcache.Row, error) {
 	if err := tx.note(err); err != nil {
 		return rowcache.Row{}, err
 	}
-	row := copyOf(op, response.Results[len(request.Ops)-1])
+	row := copyOf(op, response.Results[len(checks)])
 	return row, t.checkLater(op, row.Version)
 }
 
 // willWrite does what the protocol does ahead of a write. The write itself waits for the commit.
-func (t *cachedTx) willWrite(op *tarnpb.Op) (err error) {
-	if name := nameOf(op); !t.locked[name] {
-		t.locked[name] = true
-		switch t.protocol {
-		case C2PL:
-			_, err = t.tx.now(&tarnpb.Op{Kind: tarnpb.Op_LOCK, Table: op.Table, Key: op.Key})
-		case DeferredLocking:
-			err = t.tx.later(&tarnpb.Op{Kind: tarnpb.Op_INTEND, Table: op.Table, Key: op.Key})
-		}
+func (t *cachedTx) willWrite(op *tarnpb.Op) error {
+	name := nameOf(op)
+	if t.locked[name] {
+		return nil
 	}
-	return err
+	t.locked[name] = true
+	switch t.protocol {
+	case C2PL:
+		_, err := t.tx.now(&tarnpb.Op{Kind: tarnpb.Op_LOCK, Table: op.Table, Key: op.Key})
+		return err
+	case DeferredLocking:
+		return t.tx.later(&tarnpb.Op{Kind: tarnpb.Op_INTEND, Table: op.Table, Key: op.Key})
+	}
+	return nil
 }
 
 // settled reports whether the transaction, which has written nothing, can end without a message.
@@ -161,7 +169,7 @@ func (t *cachedTx) release() {
 	}
 }
 
-// prepare comes before each request.
+// prepare comes before each request, and returns the ticket for the rows that it will bring.
 func (t *cachedTx) prepare(request *tarnpb.Request) rowcache.Ticket {
 	if t == nil {
 		return 0
@@ -169,13 +177,14 @@ func (t *cachedTx) prepare(request *tarnpb.Request) rowcache.Ticket {
 	// The node checks the reads from here on. Making a writer wait for a
 	// transaction that may itself wait would be a deadlock that no node can see.
 	t.release()
-	if request.Caching = true; t.reader != nil {
+	request.Caching = true
+	if t.reader != nil {
 		request.Hold = t.reader.token
 	}
-	if request.End == tarnpb.Request_END_COMMIT {
+	if request.End == tarnpb.Request_END_COMMIT { // the writes themselves are in this request
 		request.Ops = slices.DeleteFunc(request.Ops, func(op *tarnpb.Op) bool { return op.Kind == tarnpb.Op_INTEND })
 	}
-	return t.rows.Ticket()
+	return t.cache.rows.Ticket()
 }
 
 // absorb takes the rows in a response into the cache, also if the transaction has failed.
@@ -194,8 +203,10 @@ func (t *cachedTx) absorb(ticket rowcache.Ticket, request *tarnpb.Request, respo
 		case result.Stale:
 			stale = append(stale, rowid.Change{Row: rowid.Of(op.Table, op.Key), Outdated: op.Version})
 		case op.Kind == tarnpb.Op_VALIDATE && result.Held:
-			row = t.read[nameOf(op)]
-		case op.Kind != tarnpb.Op_GET || response.Failure != nil || op.Version != 0 && op.Version == result.Version:
+			row = t.read[nameOf(op)] // the same copy, now under the hold
+		case op.Kind != tarnpb.Op_GET || response.Failure != nil:
+			continue
+		case op.Version != 0 && op.Version == result.Version: // the node left the value out
 			continue
 		case !result.Cacheable:
 			t.tx.history.unwatched = append(t.tx.history.unwatched, op.Table)
@@ -207,8 +218,8 @@ func (t *cachedTx) absorb(ticket rowcache.Ticket, request *tarnpb.Request, respo
 			fresh = append(fresh, row)
 		}
 	}
-	t.invalidate(stale)
-	t.rows.Fill(ticket, fresh...)
+	t.cache.invalidate(stale)
+	t.cache.rows.Fill(ticket, fresh...)
 }
 
 // committed brings the cache up to date with the transaction's writes, unless err says that there were none.
@@ -217,7 +228,7 @@ func (t *cachedTx) committed(ticket rowcache.Ticket, request *tarnpb.Request, re
 		return
 	}
 	if t.dropped {
-		t.rows.InvalidateOwn(everything)
+		t.cache.rows.InvalidateOwn(everything)
 		return
 	}
 	versions := map[*tarnpb.Op]uint64{}
@@ -229,7 +240,7 @@ func (t *cachedTx) committed(ticket rowcache.Ticket, request *tarnpb.Request, re
 	var changes []rowid.Change
 	var fresh []rowcache.Row
 	for _, op := range t.tx.written {
-		if !t.covers(op.Table) {
+		if !t.cache.covers(op.Table) {
 			continue
 		}
 		change := rowid.Change{Row: rowid.Of(op.Table, op.Key), Outdated: rowid.AnyVersion}
@@ -239,6 +250,6 @@ func (t *cachedTx) committed(ticket rowcache.Ticket, request *tarnpb.Request, re
 		}
 		changes = append(changes, change)
 	}
-	t.rows.InvalidateOwn(changes)
-	t.rows.Fill(ticket, fresh...)
+	t.cache.rows.InvalidateOwn(changes)
+	t.cache.rows.Fill(ticket, fresh...)
 }

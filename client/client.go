@@ -1,14 +1,3 @@
-// Package client connects a program to a Tarn cluster.
-//
-// A [Client] runs strictly serializable transactions on tables of ordered keys
-// and values. [Client.Update] and [Client.View] take a function, as those of an
-// embedded node do. [Client.Do] sends a whole transaction in one request, which
-// is fastest.
-//
-// The client finds the cluster's other nodes, moves to another when one fails,
-// and repeats a transaction that loses a conflict. When a commit is cut off it
-// finds out what happened, so that no transaction is applied twice. It keeps
-// trying until the context ends: give each call a deadline.
 package client
 
 import (
@@ -38,7 +27,7 @@ type Client struct {
 
 	mu       sync.Mutex
 	sessions map[*rpc.Node]*session
-	tables   map[string]bool // those that existed when last seen
+	tables   map[string]bool // whether each existed when last seen
 }
 
 // Dial returns once a node serves. The context bounds only that wait.

@@ -10,7 +10,7 @@ import (
 // values there. Unless one says otherwise, a transaction that fails with it has
 // changed nothing.
 var (
-	// ErrNotFound means that the row or blob does not exist.
+	// ErrNotFound means that the row, blob or cache area does not exist.
 	ErrNotFound = errs.ErrNotFound
 	// ErrNoTable means that the table does not exist.
 	ErrNoTable = errs.ErrNoTable
@@ -18,7 +18,7 @@ var (
 	ErrExists = errs.ErrExists
 	// ErrConditionFailed means that an IfVersion or IfValue did not hold.
 	ErrConditionFailed = errs.ErrConditionFailed
-	// ErrChanged means that a blob was replaced while it was being read.
+	// ErrChanged means that a blob was replaced, deleted or written to under its reader.
 	ErrChanged = errs.ErrChanged
 	// ErrInvalid means that an argument is malformed.
 	ErrInvalid = errs.ErrInvalid
@@ -43,8 +43,8 @@ var (
 	ErrDenied = errs.ErrDenied
 	// ErrClosed means that the client has been closed.
 	ErrClosed = errs.ErrClosed
-	// ErrOutcomeUnknown means that the transaction may have committed: the
-	// context ended before any node could say.
+	// ErrOutcomeUnknown means that a commit, or a change to a blob, may have
+	// taken effect: its answer was lost, and no node has said since.
 	ErrOutcomeUnknown = errs.ErrOutcomeUnknown
 	// ErrResultsLost means that Do has committed, but its answer was lost and
 	// was too large for the cluster to have kept a copy.

@@ -44,7 +44,7 @@ type reader struct {
 func (h *hold) begin() *reader {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	r := &reader{h, h.token, h.until, map[rowid.ID]bool{}, make(chan struct{})}
+	r := &reader{hold: h, token: h.token, until: h.until, rows: map[rowid.ID]bool{}, done: make(chan struct{})}
 	h.readers[r] = struct{}{}
 	return r
 }
@@ -84,6 +84,7 @@ func (h *hold) keep(ctx context.Context) {
 	}
 }
 
+// keepOn renews a hold on one node, until the stream breaks or another node is preferred.
 func (h *hold) keepOn(ctx context.Context, node *rpc.Node) {
 	// The stream outlives ctx for a moment, to give the lease back.
 	streamCtx, cancel := context.WithCancel(context.Background())
@@ -115,6 +116,7 @@ func (h *hold) keepOn(ctx context.Context, node *rpc.Node) {
 	<-broken
 }
 
+// holdStream is the conversation with the node that grants the hold.
 type holdStream struct {
 	*hold
 	stream grpc.BidiStreamingClient[tarnpb.HoldRequest, tarnpb.HoldEvent]
@@ -133,6 +135,7 @@ func (s *holdStream) send(request *tarnpb.HoldRequest) {
 	}
 }
 
+// renew asks for a new lease, unless the last request is still unanswered.
 func (s *holdStream) renew() {
 	select {
 	case s.asked <- clock.Now():
@@ -158,12 +161,18 @@ func (s *holdStream) listen() {
 		case event.Recall != 0:
 			s.recall(event)
 		case len(s.asked) > 0:
-			s.sending.Lock()
-			if until := <-s.asked + sched.Time(event.LeaseNanos); !s.givenUp {
-				s.set(event.Hold, until)
-			}
-			s.sending.Unlock()
+			s.renewed(event)
 		}
+	}
+}
+
+// renewed counts the lease from when it was asked for, so that it ends here before it does on the node.
+func (s *holdStream) renewed(event *tarnpb.HoldEvent) {
+	until := <-s.asked + sched.Time(event.LeaseNanos)
+	s.sending.Lock()
+	defer s.sending.Unlock()
+	if !s.givenUp {
+		s.set(event.Hold, until)
 	}
 }
 

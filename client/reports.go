@@ -15,6 +15,7 @@ import (
 // just be told all that has changed.
 const reportWindow = 10
 
+// everything is the change that outdates all rows.
 var everything = []rowid.Change{{Row: rowid.All}}
 
 // report is a node's word on where the change log ends.
@@ -25,10 +26,10 @@ type report struct {
 }
 
 func (c *cache) followReports(ctx context.Context) {
-	for sched.Sleep(ctx, clock, c.Interval) {
+	for sched.Sleep(ctx, clock, c.options.Interval) {
 		// One report serves all the processes that share a cache. Without any,
 		// the cache ages until GetCached no longer uses it.
-		if _, age, _ := c.rows.Position(); age >= c.Interval/2 {
+		if _, age, _ := c.rows.Position(); age >= c.options.Interval/2 {
 			_ = c.refresh(ctx)
 		}
 	}
@@ -40,8 +41,8 @@ func (c *cache) refresh(ctx context.Context) error {
 		service := tarnpb.NewCachingClient(node.Conn)
 		since, age, known := c.rows.Position()
 		limit := rpc.MaxChanges
-		if !known || node != c.reporter || age > reportWindow*c.Interval {
-			limit = 0
+		if !known || node != c.reporter || age > reportWindow*c.options.Interval {
+			limit = 0 // unless nothing has changed, the cache must revalidate
 		}
 		r, err := c.report(ctx, service, since, limit)
 		if err != nil {
@@ -51,7 +52,7 @@ func (c *cache) refresh(ctx context.Context) error {
 		switch {
 		case !known:
 			changes = everything
-		case r.Changes == nil:
+		case r.Changes == nil: // more than the limit, or than the log still has
 			v := revalidation{cache: c, ctx: ctx, service: service, since: since}
 			if changes, err = v.run(r); err != nil {
 				return err
@@ -63,8 +64,9 @@ func (c *cache) refresh(ctx context.Context) error {
 	})
 }
 
+// report asks for the changes since a cursor. It lists none if they are more than limit.
 func (c *cache) report(ctx context.Context, service tarnpb.CachingClient, since rowid.Cursor, limit int) (report, error) {
-	request := &tarnpb.ReportRequest{Since: since, Limit: uint32(limit), MaxAgeNanos: int64(c.Interval / 2)}
+	request := &tarnpb.ReportRequest{Since: since, Limit: uint32(limit), MaxAgeNanos: int64(c.options.Interval / 2)}
 	asked := clock.Now()
 	response, err := service.Report(ctx, request)
 	if err != nil {

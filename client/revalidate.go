@@ -12,65 +12,67 @@ import (
 	"github.com/tarn-db/tarn/internal/tarnpb"
 )
 
-// Revalidation is how a row cache finds out what is still good after it has
-// missed reports, or has moved to another node. The schemes are from Lim and
-// Kang. A group is the rows whose keys differ only in their last byte.
-type Revalidation uint8
-
-const (
-	// AutoRevalidation picks what should take the fewest bytes.
-	AutoRevalidation Revalidation = iota
-	// SCC asks about every cached row.
-	SCC
-	// SGC asks about groups, and drops the changed ones whole.
-	SGC
-	// OnePCV asks for the changed rows in its groups.
-	OnePCV
-	// TwoPCV asks about groups, and then about its rows in the changed ones.
-	TwoPCV
-	// BCV is OnePCV by turns: a client hears the answers to those ahead of it,
-	// and asks only about the groups that are left.
-	BCV
-)
-
 var errCacheLocked = errors.New("another process keeps the shared row cache locked")
 
 // revalidation is one run of a scheme.
 type revalidation struct {
-	*cache
+	cache   *cache
 	ctx     context.Context
 	service tarnpb.CachingClient
 	since   rowid.Cursor
-	changes []rowid.Change
+
+	rows, groups []uint64       // those in the cache, sorted
+	changes      []rowid.Change // heard so far
 }
 
 // run returns what to invalidate so that the cache is current up to the report's cursor.
 func (v *revalidation) run(r report) ([]rowid.Change, error) {
-	ids, ok := v.rows.Survey()
+	ids, ok := v.cache.rows.Survey()
 	if !ok {
 		return nil, errCacheLocked
 	}
 	slices.Sort(ids)
-	var rows, groups []uint64
 	for _, id := range ids {
-		rows, groups = append(rows, uint64(id)), append(groups, uint64(id.Group()))
+		v.rows = append(v.rows, uint64(id))
+		v.groups = append(v.groups, uint64(id.Group()))
 	}
-	groups = slices.Compact(groups)
+	v.groups = slices.Compact(v.groups)
 
-	v.revalidationBytes.Add(uint64(r.bytes))
-	scheme := v.Revalidation
+	v.cache.revalidationBytes.Add(uint64(r.bytes))
+	if err := v.apply(v.cache.options.Revalidation, r.Cursor); err != nil {
+		return nil, err
+	}
+	v.cache.revalidations.Add(1)
+	return v.changes, nil
+}
+
+func (v *revalidation) apply(scheme Revalidation, to rowid.Cursor) error {
 	if scheme == AutoRevalidation {
-		missed := rowid.Cursor(r.Cursor).Ahead(v.since)
-		if missed <= uint64(len(groups)/2) && v.catchUp(r.Cursor) {
-			groups, rows = nil, nil
+		missed := to.Ahead(v.since)
+		if missed <= uint64(len(v.groups)/2) && v.catchUp(to) {
+			return nil
 		}
-		scheme = choose(missed, len(rows), len(groups))
+		scheme = choose(missed, len(v.rows), len(v.groups))
 	}
-	err := v.apply(scheme, rows, groups)
-	if err == nil {
-		v.revalidations.Add(1)
+	switch scheme {
+	case SCC:
+		return inParts(v.rows, v.askAboutRows)
+	case OnePCV:
+		return inParts(v.groups, v.askForRowsIn)
+	case BCV:
+		return inParts(v.groups, v.askTogether)
 	}
-	return v.changes, err
+	suspects, err := v.rowsInChangedGroups()
+	if err != nil {
+		return err
+	}
+	if scheme == TwoPCV {
+		return inParts(suspects, v.askAboutRows)
+	}
+	for _, row := range suspects { // SGC drops them unasked
+		v.changes = append(v.changes, rowid.Change{Row: rowid.ID(row), Outdated: rowid.AnyVersion})
+	}
+	return nil
 }
 
 // choose picks by bytes. Asking about a row or a group takes 8, and naming a changed row about 16.
@@ -86,45 +88,29 @@ func choose(missed uint64, rows, groups int) Revalidation {
 
 // catchUp has all the missed changes listed, up to a cursor or beyond, and reports whether that worked.
 func (v *revalidation) catchUp(to rowid.Cursor) bool {
-	r, err := v.report(v.ctx, v.service, v.since, rpc.MaxChanges)
+	r, err := v.cache.report(v.ctx, v.service, v.since, rpc.MaxChanges)
 	if err != nil || r.Changes == nil || to.Ahead(r.Cursor) > 0 {
 		return false
 	}
-	v.revalidationBytes.Add(uint64(r.bytes))
+	v.cache.revalidationBytes.Add(uint64(r.bytes))
 	v.changes = rpc.FromChanges(r.Changes)
 	return true
 }
 
-func (v *revalidation) apply(scheme Revalidation, rows, groups []uint64) error {
-	switch scheme {
-	case SCC:
-		return inParts(rows, v.askAboutRows)
-	case OnePCV:
-		return inParts(groups, func(part []uint64) error {
-			_, err := v.ask(&tarnpb.Question{Groups: part})
-			return err
-		})
-	case BCV:
-		return inParts(groups, v.askTogether)
-	}
-
-	var suspects []uint64
-	err := inParts(groups, func(part []uint64) error {
-		answer, err := v.ask(&tarnpb.Question{Groups: part, ByGroup: true})
-		for _, row := range rows {
+func (v *revalidation) rowsInChangedGroups() (suspects []uint64, err error) {
+	err = inParts(v.groups, func(groups []uint64) error {
+		answer, err := v.ask(&tarnpb.Question{Groups: groups, ByGroup: true})
+		for _, row := range v.rows {
 			if _, changed := slices.BinarySearch(answer.GetGroups(), uint64(rowid.ID(row).Group())); changed {
 				suspects = append(suspects, row)
 			}
 		}
 		return err
 	})
-	if scheme == TwoPCV && err == nil {
-		return inParts(suspects, v.askAboutRows)
-	}
-	v.changes = append(v.changes, rpc.FromChanges(&tarnpb.Changes{Rows: suspects})...)
-	return err
+	return suspects, err
 }
 
+// inParts asks about as many rows or groups at a time as a message takes.
 func inParts(all []uint64, ask func([]uint64) error) error {
 	for part := range slices.Chunk(all, rpc.MaxChanges) {
 		if err := ask(part); err != nil {
@@ -139,6 +125,11 @@ func (v *revalidation) askAboutRows(rows []uint64) error {
 	return err
 }
 
+func (v *revalidation) askForRowsIn(groups []uint64) error {
+	_, err := v.ask(&tarnpb.Question{Groups: groups})
+	return err
+}
+
 func (v *revalidation) ask(question *tarnpb.Question) (*tarnpb.Answer, error) {
 	question.Since = v.since
 	v.count(question)
@@ -149,6 +140,7 @@ func (v *revalidation) ask(question *tarnpb.Question) (*tarnpb.Answer, error) {
 	return answer, err
 }
 
+// askTogether waits for its turn, and strikes out the groups that answers to others cover meanwhile.
 func (v *revalidation) askTogether(groups []uint64) error {
 	ctx, cancel := context.WithCancel(v.ctx)
 	defer cancel()
@@ -193,6 +185,6 @@ func (v *revalidation) hear(answer *tarnpb.Answer) {
 }
 
 func (v *revalidation) count(message proto.Message) {
-	v.countMessages(1)
-	v.revalidationBytes.Add(uint64(proto.Size(message)))
+	v.cache.countMessages(1)
+	v.cache.revalidationBytes.Add(uint64(proto.Size(message)))
 }

@@ -5,15 +5,10 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/tarn-db/tarn/client/internal/rowcache"
 	"github.com/tarn-db/tarn/internal/errs"
-	"github.com/tarn-db/tarn/internal/rowid"
-	"github.com/tarn-db/tarn/internal/rpc"
-	"github.com/tarn-db/tarn/internal/sched"
 	"github.com/tarn-db/tarn/internal/tarnpb"
 )
 
@@ -23,10 +18,6 @@ const (
 	maxCacheSize     = 1 << 40
 	defaultInterval  = 100 * time.Millisecond
 	minInterval      = time.Millisecond
-	// watchTimeout bounds the wait for a table to become cacheable, which needs
-	// its open transactions to end. After a failure, watchPause passes before the next try.
-	watchTimeout = time.Second
-	watchPause   = 10 * time.Second
 )
 
 // RowCache configures a cache of rows. Update and View then use it and stay
@@ -42,8 +33,10 @@ type RowCache struct {
 	// of one user can share. It needs a Size of 1 MiB or more, and rules out O2PL.
 	SharedFile string
 	// Interval is the time between invalidation reports. The default is 100 ms.
-	Interval     time.Duration
-	Protocol     Protocol
+	Interval time.Duration
+	// Protocol is how transactions check cached rows. The default is DeferredLocking.
+	Protocol Protocol
+	// Revalidation is what to do after missing reports. The default picks by itself.
 	Revalidation Revalidation
 }
 
@@ -55,13 +48,37 @@ const (
 	// DeferredLocking uses cached rows at once, and asks for their locks with the
 	// next miss or the commit.
 	DeferredLocking Protocol = iota
-	// C2PL asks for a lock before every access. The cache only saves fetching values.
+	// C2PL (caching two-phase locking) asks for a lock before every access. The
+	// cache only saves fetching values.
 	C2PL
-	// AOCC takes no lock until the commit, which checks all that was read.
+	// AOCC (adaptive optimistic concurrency control) takes no lock until the
+	// commit, which checks all that was read.
 	AOCC
-	// O2PL has writers recall cached rows before they commit, so a transaction
-	// that only reads cached rows sends nothing. It ignores affinity keys.
+	// O2PL (optimistic two-phase locking) has writers recall cached rows before
+	// they commit, so a transaction that only reads cached rows sends nothing.
+	// It ignores affinity keys.
 	O2PL
+)
+
+// Revalidation is how a row cache finds out what is still good after it has
+// missed reports, or has moved to another node. The schemes are from Lim and
+// Kang. A group is the rows whose keys differ only in their last byte.
+type Revalidation uint8
+
+const (
+	// AutoRevalidation picks what should take the fewest bytes.
+	AutoRevalidation Revalidation = iota
+	// SCC asks about every cached row.
+	SCC
+	// SGC asks about groups, and drops the changed ones whole.
+	SGC
+	// OnePCV asks for the changed rows in its groups.
+	OnePCV
+	// TwoPCV asks about groups, and then about its rows in the changed ones.
+	TwoPCV
+	// BCV is OnePCV by turns: a client hears the answers to those ahead of it,
+	// and asks only about the groups that are left.
+	BCV
 )
 
 // RowCacheStats counts what a row cache has done in this client.
@@ -76,21 +93,11 @@ type RowCacheStats struct {
 	Age time.Duration
 }
 
-// cache is a client's row cache with all that keeps it coherent.
-type cache struct {
-	RowCache
-	client *Client
-	rows   *rowcache.Cache
-	hold   *hold // under O2PL
-	stop   context.CancelFunc
-	tasks  sync.WaitGroup
-
-	reporter *rpc.Node // gave the last report; only the reporting goroutine uses it
-
-	hits, misses, aborts, invalidations, revalidations, revalidationBytes, messages atomic.Uint64
-
-	mu          sync.Mutex
-	watchFailed time.Time
+func (o RowCache) withDefaults() RowCache {
+	o.Size = cmp.Or(o.Size, defaultCacheSize)
+	o.Interval = cmp.Or(o.Interval, defaultInterval)
+	o.Tables = slices.Clone(o.Tables)
+	return o
 }
 
 func (o RowCache) check() error {
@@ -112,92 +119,6 @@ func (o RowCache) check() error {
 	return fmt.Errorf("%w: RowCache: %s", errs.ErrInvalid, problem)
 }
 
-func openCache(ctx context.Context, client *Client, o RowCache) (_ *cache, err error) {
-	o.Size, o.Interval, o.Tables = cmp.Or(o.Size, defaultCacheSize), cmp.Or(o.Interval, defaultInterval), slices.Clone(o.Tables)
-	if err := o.check(); err != nil {
-		return nil, err
-	}
-	c := &cache{RowCache: o, client: client}
-	if o.SharedFile != "" {
-		c.rows, err = rowcache.OpenShared(ctx, o.SharedFile, o.Size, client.pool.Cluster())
-	} else {
-		c.rows, err = rowcache.NewPrivate(o.Size)
-	}
-	if err != nil {
-		return nil, err
-	}
-	if err := c.refresh(rpc.WithoutAffinity(ctx)); err != nil {
-		c.rows.Close()
-		return nil, err
-	}
-	ctx, c.stop = context.WithCancel(context.Background())
-	c.tasks.Go(func() { c.followReports(ctx) })
-	if o.Protocol == O2PL {
-		c.hold = &hold{cache: c, readers: map[*reader]struct{}{}}
-		c.tasks.Go(func() { c.hold.keep(ctx) })
-	}
-	return c, nil
-}
-
-func (c *cache) close() {
-	c.stop()
-	c.tasks.Wait()
-	c.rows.Close()
-}
-
-// covers reports whether there is a cache, and it takes the table's rows.
-func (c *cache) covers(table string) bool {
-	return c != nil && (len(c.Tables) == 0 || slices.Contains(c.Tables, table))
-}
-
-func (c *cache) countMessages(n uint64) {
-	if c != nil {
-		c.messages.Add(n)
-	}
-}
-
-func (c *cache) invalidate(changes []rowid.Change) {
-	dropped, _ := c.rows.Invalidate(changes)
-	c.invalidations.Add(uint64(dropped))
-}
-
-// forgetWrites drops what ops may have changed, so that the client sees its own writes.
-func (c *cache) forgetWrites(ops []*tarnpb.Op) {
-	var changes []rowid.Change
-	for _, op := range ops {
-		if c.covers(op.Table) && rpc.HasKey(op) && rpc.Writes(op) {
-			changes = append(changes, rowid.Change{Row: rowid.Of(op.Table, op.Key), Outdated: rowid.AnyVersion})
-		}
-	}
-	c.rows.InvalidateOwn(changes)
-}
-
-// watch makes a table cacheable, and reports whether it did. If not, its rows just stay uncached.
-func (c *cache) watch(ctx context.Context, table string) bool {
-	c.mu.Lock()
-	paused := time.Since(c.watchFailed) < watchPause
-	c.mu.Unlock()
-	if paused {
-		return false
-	}
-	ctx, cancel := context.WithTimeout(ctx, watchTimeout)
-	defer cancel()
-	err := c.client.pool.Call(ctx, func(node *rpc.Node) error {
-		_, err := tarnpb.NewCachingClient(node.Conn).Watch(ctx, &tarnpb.WatchRequest{Table: table})
-		return err
-	})
-	if err != nil {
-		c.mu.Lock()
-		c.watchFailed = time.Now()
-		c.mu.Unlock()
-	}
-	return err == nil
-}
-
-func copyOf(op *tarnpb.Op, result *tarnpb.Result) rowcache.Row {
-	return rowcache.Row{Table: op.Table, Key: op.Key, Value: result.Value, Version: result.Version}
-}
-
 // GetCached is Get for callers that can bear a slightly old value. It shows
 // every commit that finished more than maxAge ago, and all of this client's own.
 // It sends no message if the row cache has the row and has had a report within
@@ -212,6 +133,7 @@ func (c *Client) GetCached(ctx context.Context, table string, key []byte, maxAge
 	}
 	c.cache.misses.Add(1)
 	op := newOp(tarnpb.Op_GET, table, key, nil)
+	// The first read of a table finds it unwatched, and is made again once it is watched.
 	for watched := false; ; watched = true {
 		ticket := c.cache.rows.Ticket()
 		response, err := c.execute(ctx, []*tarnpb.Op{op}, true)
@@ -240,5 +162,3 @@ func (c *Client) RowCacheStats() RowCacheStats {
 		RevalidationBytes: c.cache.revalidationBytes.Load(), Messages: c.cache.messages.Load(), Age: age,
 	}
 }
-
-var clock sched.System

@@ -30,9 +30,9 @@ func (tx *Tx) Table(name string) (*Table, error) {
 		return nil, tx.err
 	}
 	switch {
-	case tx.tables[name]:
+	case tx.tables[name]: // open already
 	case !tx.history.missedTable && tx.client.knows(name):
-		// That saves a round trip. If it is wrong the transaction starts again.
+		// Assuming that it is still there saves a round trip. If not, the transaction starts again.
 		if err := tx.later(&tarnpb.Op{Kind: tarnpb.Op_IF_TABLE, Table: name}); err != nil {
 			return nil, err
 		}
@@ -41,7 +41,8 @@ func (tx *Tx) Table(name string) (*Table, error) {
 		if err != nil {
 			return nil, err
 		}
-		if tx.client.remember(name, result.Found); !result.Found {
+		tx.client.remember(name, result.Found)
+		if !result.Found {
 			return nil, fmt.Errorf("%w: %q", errs.ErrNoTable, name)
 		}
 	}
@@ -183,10 +184,11 @@ func (t *Table) Scan(r Range, visit func(key, value []byte) (more bool)) error {
 		if err != nil || len(result.Rows) == 0 {
 			return err
 		}
-		if last := bytes.Clone(result.Rows[len(result.Rows)-1].Key); r.Reverse {
+		last := bytes.Clone(result.Rows[len(result.Rows)-1].Key) // visit may change the original
+		if r.Reverse {
 			end = last
 		} else {
-			start = append(last, 0)
+			start = append(last, 0) // the very next key
 		}
 		for _, row := range result.Rows {
 			if !visit(row.Key, row.Value) {

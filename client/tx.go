@@ -1,10 +1,10 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/rpc"
@@ -60,22 +60,22 @@ func (c *Client) View(ctx context.Context, fn func(*Tx) error) error {
 	return c.transact(ctx, false, fn)
 }
 
+// transact keeps two errors apart. The verdict is what fn returned, and is no
+// reason to try again. The other says what became of the attempt.
 func (c *Client) transact(ctx context.Context, writable bool, fn func(*Tx) error) error {
-	if c.cache != nil && c.cache.Protocol == O2PL {
-		ctx = rpc.WithoutAffinity(ctx)
+	if c.cache != nil && c.cache.options.Protocol == O2PL {
+		ctx = rpc.WithoutAffinity(ctx) // the hold is on one node
 	}
-	var (
-		h       history
-		verdict error // fn's own error, which is no reason to try again
-	)
-	err := c.call(ctx, func(s *session) error {
+	var h history
+	var verdict error
+	err := c.call(ctx, func(s *session) (err error) {
 		x := s.begin()
 		defer func() { x.end() }()
 		for ; ; h.aborts++ {
 			tx := &Tx{client: c, ctx: ctx, exchange: x, writable: writable, history: &h}
-			var err error
-			switch verdict, err = tx.attempt(fn); {
-			case errors.Is(err, errRestarted):
+			verdict, err = tx.attempt(fn)
+			switch {
+			case errors.Is(err, errRestarted): // the exchange goes on
 			case errors.Is(err, rpc.ErrAborted), errors.Is(err, rpc.ErrLaneClosed):
 				x.end()
 				x = s.begin()
@@ -87,16 +87,9 @@ func (c *Client) transact(ctx context.Context, writable bool, fn func(*Tx) error
 		}
 	})
 	if c.cache != nil {
-		c.cache.aborts.Add(uint64(h.aborts))
-		slices.Sort(h.unwatched)
-		for _, table := range slices.Compact(h.unwatched) {
-			c.cache.watch(ctx, table)
-		}
+		c.cache.learn(ctx, &h)
 	}
-	if err != nil {
-		return err
-	}
-	return verdict
+	return cmp.Or(err, verdict)
 }
 
 func transient(err error) bool {
@@ -121,9 +114,12 @@ func (tx *Tx) attempt(fn func(*Tx) error) (verdict, err error) {
 	case commits && tx.changed:
 		err = tx.commit()
 	case tx.cached.settled():
-	case len(tx.queue) > 0 && !commits && tx.changed:
+		// The hold vouches for all that was read.
+	case len(tx.queue) > 0 && tx.changed:
+		// Check the reads, and leave the writes to be rolled back.
 		_, err = tx.send(tarnpb.Request_END_NOT_YET)
-	case len(tx.queue) > 0 || commits && tx.exchange.open:
+	case len(tx.queue) > 0, commits && tx.exchange.open:
+		// Check the reads, and end a transaction that has written nothing.
 		_, err = tx.send(tarnpb.Request_END_COMMIT)
 	}
 	return verdict, err
@@ -165,10 +161,13 @@ func (tx *Tx) write(op *tarnpb.Op) error {
 	if tx.written == nil {
 		tx.written = map[rowName]*tarnpb.Op{}
 	}
-	tx.writes, tx.written[nameOf(op)], tx.changed = append(tx.writes, op), op, true
+	tx.writes = append(tx.writes, op)
+	tx.written[nameOf(op)] = op
+	tx.changed = true
 	return nil
 }
 
+// makeRoom accounts for op, and first sends what was kept back if that is too much.
 func (tx *Tx) makeRoom(op *tarnpb.Op) (err error) {
 	if tx.unsent > maxQueueSize {
 		tx.queueWrites()
@@ -178,7 +177,11 @@ func (tx *Tx) makeRoom(op *tarnpb.Op) (err error) {
 	return err
 }
 
-func (tx *Tx) queueWrites() { tx.queue, tx.writes = append(tx.queue, tx.writes...), nil }
+// queueWrites has the writes go with the next request.
+func (tx *Tx) queueWrites() {
+	tx.queue = append(tx.queue, tx.writes...)
+	tx.writes = nil
+}
 
 // now sends op after the queued ones, and returns its result.
 func (tx *Tx) now(op *tarnpb.Op) (*tarnpb.Result, error) {
@@ -203,7 +206,8 @@ func (tx *Tx) now(op *tarnpb.Op) (*tarnpb.Result, error) {
 // request empties the queue.
 func (tx *Tx) request(end tarnpb.Request_End) *tarnpb.Request {
 	request := &tarnpb.Request{Ops: tx.queue, End: end, ReadOnly: !tx.writable}
-	if tx.queue = nil; len(tx.writes) == 0 {
+	tx.queue = nil
+	if len(tx.writes) == 0 {
 		tx.unsent = 0
 	}
 	return request
@@ -232,7 +236,8 @@ func (tx *Tx) commit() error {
 	return tx.note(err)
 }
 
-// note makes a request's error the transaction's.
+// note makes a request's error the transaction's. The first ErrNoTable counts as
+// an abort: Table may have relied on memory, and the next attempt will ask.
 func (tx *Tx) note(err error) error {
 	if errors.Is(err, errs.ErrNoTable) && !tx.history.missedTable {
 		tx.history.missedTable, err = true, rpc.ErrAborted

@@ -32,8 +32,8 @@ import (
 	"github.com/tarn-db/tarn/internal/errs"
 )
 
-// MaxCopies is the most blobs in an area, since each admission lists them all.
-const MaxCopies = 10_000
+// maxCopies is the most blobs in an area, since each admission lists them all.
+const maxCopies = 10_000
 
 const (
 	markerPrefix = "tarn-area-1."
@@ -126,9 +126,9 @@ type entry struct {
 // listing is what the directory holds while it is locked.
 type listing struct {
 	capacity int64
-	reserved int64   // by fetches in progress
-	entries  []entry // least recently used first
-	files    []string
+	reserved int64    // by fetches in progress
+	entries  []entry  // least recently used first
+	files    []string // all of the area's own but the marker
 }
 
 // locked shows fn the directory, cleared of what crashed fetches left.
@@ -161,6 +161,7 @@ func (a *Area) locked(fn func(*listing) error) error {
 	return fn(&l)
 }
 
+// note adds one of the directory's sorted names to l.
 func (a *Area) note(l *listing, name string, sorted []string) {
 	suffix := filepath.Ext(name)
 	if suffix != copySuffix && suffix != pinSuffix && suffix != partSuffix {
@@ -174,7 +175,7 @@ func (a *Area) note(l *listing, name string, sorted []string) {
 	switch key := strings.TrimSuffix(name, suffix); {
 	case suffix == copySuffix:
 		_, pinned := slices.BinarySearch(sorted, key+pinSuffix)
-		l.entries = append(l.entries, entry{Copy{"", blobSize(info.Size()), info.ModTime(), pinned}, key})
+		l.entries = append(l.entries, entry{Copy{Size: blobSize(info.Size()), LastUsed: info.ModTime(), Pinned: pinned}, key})
 	case suffix == partSuffix && !a.removeIfAbandoned(name):
 		l.reserved += blobSize(info.Size())
 	}
@@ -259,7 +260,7 @@ func (a *Area) SetPinned(name string, pinned bool) error {
 // Resize sets the capacity, and evicts what no longer fits.
 func (a *Area) Resize(capacity int64) error {
 	return a.locked(func(l *listing) error {
-		victims, ok := chooseVictims(l.entries, 0, capacity-l.reserved, MaxCopies)
+		victims, ok := chooseVictims(l.entries, 0, capacity-l.reserved, maxCopies)
 		if !ok {
 			return fmt.Errorf("%w: pinned blobs and fetches in progress need more than %d bytes; unpin some first", errs.ErrInvalid, capacity)
 		}

@@ -53,7 +53,7 @@ func noise(seed byte, n int) []byte {
 // serving is a cluster in which the blob holds data.
 func serving(data []byte) Source {
 	v := Version{1, uint64(crc32.ChecksumIEEE(data)), int64(len(data))}
-	return func(held Version, begin func(Version) (io.Writer, error)) error {
+	return func(held Version, begin Begin) error {
 		w, err := begin(v)
 		for piece := range slices.Chunk(data, 100_003) {
 			if err == nil && held != v {
@@ -64,7 +64,7 @@ func serving(data []byte) Source {
 	}
 }
 
-func into(w io.Writer) func(Version) (io.Writer, error) {
+func into(w io.Writer) Begin {
 	return func(Version) (io.Writer, error) { return w, nil }
 }
 
@@ -168,7 +168,7 @@ func TestDamageIsMendedAndNeverServed(t *testing.T) {
 
 func TestAFailedFetchCachesNothing(t *testing.T) {
 	a, dir := create(t, 100)
-	_, err := a.Get("x", func(_ Version, begin func(Version) (io.Writer, error)) error {
+	_, err := a.Get("x", func(_ Version, begin Begin) error {
 		w, _ := begin(Version{1, 1, 10})
 		_, _ = w.Write([]byte("half"))
 		return errs.ErrUnavailable
@@ -180,7 +180,7 @@ func TestAFailedFetchCachesNothing(t *testing.T) {
 
 func TestAnotherProcessHoldsItsRoomUntilItDies(t *testing.T) {
 	if dir := os.Getenv("AREA_TEST_DIR"); dir != "" {
-		_, _ = open(t, dir).Get("stuck", func(_ Version, begin func(Version) (io.Writer, error)) error {
+		_, _ = open(t, dir).Get("stuck", func(_ Version, begin Begin) error {
 			_, _ = begin(Version{1, 1, 80})
 			fmt.Print("!")
 			_, err := io.ReadAll(os.Stdin)

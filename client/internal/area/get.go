@@ -12,14 +12,17 @@ import (
 	"github.com/tarn-db/tarn/internal/errs"
 )
 
+// Begin hears which version of a blob is coming, and returns where its bytes go.
+type Begin func(Version) (io.Writer, error)
+
 // Source asks the cluster for a blob in one round trip. It calls begin with the
 // present version and, unless that is held, writes all its bytes to the result.
-type Source func(held Version, begin func(Version) (io.Writer, error)) error
+type Source func(held Version, begin Begin) error
 
 // Get writes the present version of a blob to the writer that begin returns,
 // and reports whether all of it came from the area. Trouble with the area's
 // own disk only costs the caching.
-func (a *Area) Get(name string, source Source, begin func(Version) (io.Writer, error)) (hit bool, err error) {
+func (a *Area) Get(name string, source Source, begin Begin) (hit bool, err error) {
 	var held Version
 	cached, err := a.openCopy(keyOf(name))
 	if err == nil {
@@ -43,6 +46,7 @@ func (a *Area) Get(name string, source Source, begin func(Version) (io.Writer, e
 	if !errors.Is(err, errDamaged) {
 		return err == nil, err
 	}
+	// Fetch the blob again, and hand on only what w has yet to get.
 	_ = a.remove(keyOf(name) + copySuffix) // if it stays, it fails its check again
 	return false, a.fetch(name, source, Version{}, func(v Version) (io.Writer, error) {
 		if v != held {
@@ -56,16 +60,18 @@ func (a *Area) Get(name string, source Source, begin func(Version) (io.Writer, e
 func (a *Area) touch(file string) { _ = a.root.Chtimes(file, time.Time{}, time.Now()) }
 
 // fetch calls source, and keeps what it sends if there is room.
-func (a *Area) fetch(name string, source Source, held Version, begin func(Version) (io.Writer, error)) error {
+func (a *Area) fetch(name string, source Source, held Version, begin Begin) error {
 	var part *partFile
 	err := source(held, func(v Version) (io.Writer, error) {
 		w, err := begin(v)
 		if err != nil || v == held {
 			return w, err
 		}
-		if part, err = a.admit(name, v); errors.Is(err, errs.ErrNotFound) {
+		part, err = a.admit(name, v)
+		switch {
+		case errors.Is(err, errs.ErrNotFound): // the area itself is missing
 			return nil, err
-		} else if part == nil {
+		case part == nil:
 			return w, nil
 		}
 		return tee{w, part}, nil
@@ -85,7 +91,7 @@ func (a *Area) admit(name string, v Version) (part *partFile, err error) {
 			return err
 		}
 		others := slices.DeleteFunc(l.entries, func(e entry) bool { return e.key == key })
-		victims, ok := chooseVictims(others, v.Size, l.capacity-l.reserved, MaxCopies-1)
+		victims, ok := chooseVictims(others, v.Size, l.capacity-l.reserved, maxCopies-1)
 		if !ok {
 			return nil
 		}
@@ -120,6 +126,7 @@ func (a *Area) settle(name string, part *partFile) {
 	_ = a.remove(part.name) // or the next listing will
 }
 
+// tee fills a part on the way to w. Only w can fail the transfer.
 type tee struct {
 	w    io.Writer
 	part *partFile

@@ -173,8 +173,11 @@ func (c *Cache) Fill(ticket Ticket, rows ...Row) {
 		for _, row := range rows {
 			id := rowid.Of(row.Table, row.Key)
 			outdated, overtaken := c.ledger.since(ticket, id)
-			stored, ok := c.shelf.version(id)
-			if overtaken && row.Version <= outdated || ok && row.Version != 0 && row.Version < stored {
+			if overtaken && row.Version <= outdated {
+				continue
+			}
+			// A missing row has no version to compare.
+			if stored, ok := c.shelf.version(id); ok && row.Version != 0 && row.Version < stored {
 				continue
 			}
 			if overtaken { // perhaps by a recall
@@ -273,6 +276,7 @@ func (c *Cache) Survey() (ids []rowid.ID, ok bool) {
 	return ids, ok
 }
 
+// raise makes value at least to.
 func raise(value *atomic.Int64, to int64) {
 	for old := value.Load(); old < to && !value.CompareAndSwap(old, to); old = value.Load() {
 	}

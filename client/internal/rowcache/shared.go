@@ -29,11 +29,20 @@ type bucket [8]atomic.Uint64
 const (
 	tagBits     = 12
 	recordAlign = 8
-	// A record is its sum, position, ID and version (8 bytes each), the lengths
-	// of its value (4), key (2) and table (2), and then those three.
-	recordHeader = 40
 	// bytesPerBucket leaves the index half empty when rows are small.
 	bytesPerBucket = 256
+)
+
+// Where a record's fields lie. It starts with a sum of all the rest, and the
+// value, the key and the table's name follow the header.
+const (
+	positionAt   = 8
+	idAt         = 16
+	versionAt    = 24
+	valueLenAt   = 32
+	keyLenAt     = 36
+	tableLenAt   = 38
+	recordHeader = 40
 )
 
 var le = binary.LittleEndian
@@ -66,7 +75,7 @@ func (s *shared) find(id rowid.ID) (link *atomic.Uint64, position uint64, record
 	for i := range b {
 		if value := b[i].Load(); value%(1<<tagBits) == tag {
 			position = positionOf(value)
-			if record = s.record(position); record != nil && rowid.ID(le.Uint64(record[16:])) == id {
+			if record = s.record(position); record != nil && rowid.ID(le.Uint64(record[idAt:])) == id {
 				return &b[i], position, record
 			}
 		}
@@ -74,8 +83,22 @@ func (s *shared) find(id rowid.ID) (link *atomic.Uint64, position uint64, record
 	return nil, 0, nil
 }
 
+func encodeRecord(record []byte, position uint64, id rowid.ID, row Row) {
+	le.PutUint64(record[positionAt:], position)
+	le.PutUint64(record[idAt:], uint64(id))
+	le.PutUint64(record[versionAt:], row.Version)
+	le.PutUint32(record[valueLenAt:], uint32(len(row.Value)))
+	le.PutUint16(record[keyLenAt:], uint16(len(row.Key)))
+	le.PutUint16(record[tableLenAt:], uint16(len(row.Table)))
+	at := recordHeader
+	at += copy(record[at:], row.Value)
+	at += copy(record[at:], row.Key)
+	copy(record[at:], row.Table)
+	le.PutUint64(record, xxhash.Sum64(record[positionAt:]))
+}
+
 func recordSize(header []byte) int {
-	return recordHeader + int(le.Uint32(header[32:])) + int(le.Uint16(header[36:])) + int(le.Uint16(header[38:]))
+	return recordHeader + int(le.Uint32(header[valueLenAt:])) + int(le.Uint16(header[keyLenAt:])) + int(le.Uint16(header[tableLenAt:]))
 }
 
 func (s *shared) get(id rowid.ID) (Row, bool) {
@@ -87,22 +110,22 @@ func (s *shared) get(id rowid.ID) (Row, bool) {
 	if size > len(record) {
 		return Row{}, false
 	}
-	record = append(make([]byte, 0, size), record[:size]...)
-	if le.Uint64(record) != xxhash.Sum64(record[8:]) || le.Uint64(record[8:]) != position {
+	record = append(make([]byte, 0, size), record[:size]...) // before the check, since a writer may be at it
+	if le.Uint64(record) != xxhash.Sum64(record[positionAt:]) || le.Uint64(record[positionAt:]) != position {
 		return Row{}, false
 	}
-	valueEnd := recordHeader + int(le.Uint32(record[32:]))
-	keyEnd := valueEnd + int(le.Uint16(record[36:]))
+	valueEnd := recordHeader + int(le.Uint32(record[valueLenAt:]))
+	keyEnd := valueEnd + int(le.Uint16(record[keyLenAt:]))
 	return Row{
 		Value: record[recordHeader:valueEnd:valueEnd], Key: record[valueEnd:keyEnd], Table: string(record[keyEnd:]),
-		Version: le.Uint64(record[24:]),
+		Version: le.Uint64(record[versionAt:]),
 		aging:   s.header.end.Load()-position > uint64(len(s.log))/4*3,
 	}, true
 }
 
 func (s *shared) version(id rowid.ID) (uint64, bool) {
 	if link, _, record := s.find(id); link != nil {
-		return le.Uint64(record[24:]), true
+		return le.Uint64(record[versionAt:]), true
 	}
 	return 0, false
 }
@@ -115,16 +138,13 @@ func (s *shared) put(id rowid.ID, row Row) {
 	}
 	position, capacity := max(s.header.end.Load(), recordAlign), uint64(len(s.log))
 	if left := capacity - position%capacity; left < uint64(size) {
-		position += left
+		position += left // a record does not wrap round
 	}
 	s.header.end.Store(position + uint64(size+recordAlign-1)/recordAlign*recordAlign)
 
-	record := s.log[position%capacity:][:8]
-	record = le.AppendUint64(le.AppendUint64(le.AppendUint64(record, position), uint64(id)), row.Version)
-	record = le.AppendUint16(le.AppendUint16(le.AppendUint32(record, uint32(len(row.Value))), uint16(len(row.Key))), uint16(len(row.Table)))
-	record = append(append(append(record, row.Value...), row.Key...), row.Table...)
-	le.PutUint64(record, xxhash.Sum64(record[8:]))
+	encodeRecord(s.log[position%capacity:][:size], position, id, row)
 
+	// The lowest link is unused, or else the oldest.
 	b, tag := s.bucketOf(id)
 	victim := &b[0]
 	for i := range b {
@@ -145,7 +165,7 @@ func (s *shared) ids() (ids []rowid.ID) {
 	for b := range s.buckets {
 		for i := range s.buckets[b] {
 			if record := s.record(positionOf(s.buckets[b][i].Load())); record != nil {
-				ids = append(ids, rowid.ID(le.Uint64(record[16:])))
+				ids = append(ids, rowid.ID(le.Uint64(record[idAt:])))
 			}
 		}
 	}
