@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -115,10 +116,7 @@ func (c *cache) learn(ctx context.Context, h *history) {
 
 // watch makes a table cacheable, and reports whether it did. If not, its rows just stay uncached.
 func (c *cache) watch(ctx context.Context, table string) bool {
-	c.mu.Lock()
-	paused := time.Since(c.watchFailed) < watchPause
-	c.mu.Unlock()
-	if paused {
+	if c.watchIsPaused() || ctx.Err() != nil {
 		return false
 	}
 	ctx, cancel := context.WithTimeout(ctx, watchTimeout)
@@ -127,12 +125,18 @@ func (c *cache) watch(ctx context.Context, table string) bool {
 		_, err := tarnpb.NewCachingClient(node.Conn).Watch(ctx, &tarnpb.WatchRequest{Table: table})
 		return err
 	})
-	if err != nil {
+	if err != nil && !errors.Is(err, ErrNoTable) { // a missing table is no sign of a wait
 		c.mu.Lock()
 		c.watchFailed = time.Now()
 		c.mu.Unlock()
 	}
 	return err == nil
+}
+
+func (c *cache) watchIsPaused() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return time.Since(c.watchFailed) < watchPause
 }
 
 // copyOf returns the row that a read brought.

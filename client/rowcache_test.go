@@ -30,16 +30,17 @@ var protocols = map[string]client.Protocol{"DL": client.DeferredLocking, "C2PL":
 
 func TestRowCache(t *testing.T) {
 	tests := map[string]func(fixture){
-		"own writes":      ownWrites,
-		"reports":         reportsReachOtherNodes,
-		"reports stop":    reportsStop,
-		"shared":          sharedBetweenClients,
-		"stale row":       staleRowComesFresh,
-		"stale verdict":   staleVerdictIsChecked,
-		"messages":        messagesOfEachProtocol,
-		"mixed protocols": mixedProtocols,
-		"listed tables":   onlyListedTables,
-		"options":         badCacheOptions,
+		"own writes":        ownWrites,
+		"reports":           reportsReachOtherNodes,
+		"reports stop":      reportsStop,
+		"shared":            sharedBetweenClients,
+		"stale row":         staleRowComesFresh,
+		"stale verdict":     staleVerdictIsChecked,
+		"messages":          messagesOfEachProtocol,
+		"mixed protocols":   mixedProtocols,
+		"listed tables":     onlyListedTables,
+		"failed first read": failedFirstRead,
+		"options":           badCacheOptions,
 	}
 	onOneCluster(t, tests)
 }
@@ -225,6 +226,28 @@ func mixedProtocols(f fixture) {
 func onlyListedTables(f fixture) {
 	c := f.on(0, &client.RowCache{Tables: []string{"another"}})
 	f.expect("hits", hits(c, func() { f.cached(c, "k"); f.cached(c, "k"); f.read(c, "k") }), 0)
+}
+
+// A transaction that fails must not keep the next table from being cached.
+func failedFirstRead(f fixture) {
+	c := f.on(0, &client.RowCache{Interval: never})
+	ctx, cancel := context.WithCancel(f.ctx)
+	defer cancel()
+	giveUp := errors.New("never mind")
+	for _, finish := range []func(){func() {}, cancel} {
+		f.fails("the transaction", c.Update(ctx, func(tx *client.Tx) error {
+			table, err := tx.CreateTable(f.table + " that is rolled back")
+			if err != nil {
+				return err
+			}
+			if _, err := table.Get([]byte("k")); !errors.Is(err, client.ErrNotFound) {
+				return err
+			}
+			finish()
+			return giveUp
+		}), giveUp)
+		f.expect("watching is paused", c.WatchIsPaused(), false)
+	}
 }
 
 func badCacheOptions(f fixture) {

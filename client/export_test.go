@@ -1,0 +1,3 @@
+package client
+
+func (c *Client) WatchIsPaused() bool { return c.cache.watchIsPaused() }
