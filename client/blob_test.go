@@ -16,7 +16,7 @@ func dialBlobs(t *testing.T, nodes int) (*clustertest.Cluster, *client.Client) {
 	t.Parallel()
 	cluster := clustertest.Start(t, clustertest.Options{Nodes: nodes})
 	db, err := client.Dial(clustertest.Context(t), client.Options{Addrs: cluster.Addrs()})
-	clustertest.Must(t, err)
+	must(t, err)
 	t.Cleanup(func() { db.Close() })
 	return cluster, db
 }
@@ -31,20 +31,20 @@ func TestBlobsKeepTheContractsOfIO(t *testing.T) {
 	_, db := dialBlobs(t, 1)
 	ctx, want := clustertest.Context(t), randomBytes(2<<20+100)
 	_, err := db.CreateBlob(ctx, "x", 0)
-	clustertest.Must(t, err)
+	must(t, err)
 	b, err := db.OpenBlob(ctx, "x")
-	clustertest.Must(t, err)
+	must(t, err)
 	for _, part := range [][]byte{want[:7], want[7:]} {
 		_, err = b.Write(part)
-		clustertest.Must(t, err)
+		must(t, err)
 	}
 	got := make([]byte, len(want))
 	if n, err := b.ReadAt(got, 1); !errors.Is(err, io.EOF) || !bytes.Equal(got[:n], want[1:]) {
 		t.Fatalf("read %d bytes, or the wrong ones; error %v", n, err)
 	}
-	clustertest.Must(t, b.Truncate(50))
+	must(t, b.Truncate(50))
 	_, err = b.Seek(0, io.SeekStart)
-	clustertest.Must(t, errors.Join(err, iotest.TestReader(b, want[:50])))
+	must(t, errors.Join(err, iotest.TestReader(b, want[:50])))
 
 	broken := io.MultiReader(bytes.NewReader(want), iotest.ErrReader(io.ErrUnexpectedEOF))
 	if _, err := db.PutBlob(ctx, "x", broken); !errors.Is(err, io.ErrUnexpectedEOF) {
@@ -54,7 +54,7 @@ func TestBlobsKeepTheContractsOfIO(t *testing.T) {
 		t.Errorf("after a failed put: size %d, error %v", size, err)
 	}
 	_, err = db.PutBlob(ctx, "x", bytes.NewReader(nil))
-	clustertest.Must(t, err)
+	must(t, err)
 	if _, err := b.WriteAt(want[:1], 0); !errors.Is(err, client.ErrChanged) {
 		t.Errorf("writing to a replaced blob: %v", err)
 	}
@@ -87,12 +87,12 @@ func TestBlobTransfersOutliveTheirNode(t *testing.T) {
 		io.Reader
 		io.Seeker
 	}{io.TeeReader(source, &tripwire{3 << 20, func() { cluster.Kill(0) }}), source})
-	clustertest.Must(t, err)
+	must(t, err)
 	cluster.Restart(0)
 	cluster.AwaitHealthy()
 
 	again, err := client.Dial(ctx, client.Options{Addrs: cluster.Addrs()})
-	clustertest.Must(t, err)
+	must(t, err)
 	defer again.Close()
 	var got bytes.Buffer
 	if _, err := again.GetBlob(ctx, "x", io.MultiWriter(&got, &tripwire{1, func() { cluster.Kill(0) }})); err != nil || !bytes.Equal(got.Bytes(), want) {
@@ -100,15 +100,47 @@ func TestBlobTransfersOutliveTheirNode(t *testing.T) {
 	}
 }
 
+func TestBlobCacheManagesItsAreas(t *testing.T) {
+	_, db := dialBlobs(t, 1)
+	ctx := clustertest.Context(t)
+	cache, err := client.OpenBlobCache(t.TempDir())
+	must(t, err)
+	defer cache.Close()
+	must(t, errors.Join(cache.CreateArea("a", 100), cache.CreateArea("b", 100)))
+	for _, name := range []string{"pinned", "loose"} {
+		_, err := db.PutBlob(ctx, name, bytes.NewReader(randomBytes(40)))
+		must(t, err)
+		_, _, err = db.GetBlobCached(ctx, cache, "a", name, io.Discard)
+		must(t, err)
+	}
+	must(t, cache.Pin("a", "pinned"))
+	for what, outcome := range map[string]struct{ got, want error }{
+		"creating an area twice":   {cache.CreateArea("a", 1), client.ErrExists},
+		"a path for a name":        {cache.CreateArea("../a", 1), client.ErrInvalid},
+		"renaming onto another":    {cache.RenameArea("a", "b"), client.ErrExists},
+		"removing a missing area":  {cache.RemoveArea("c"), client.ErrNotFound},
+		"pinning an uncached blob": {cache.Pin("b", "pinned"), client.ErrNotFound},
+	} {
+		if !errors.Is(outcome.got, outcome.want) {
+			t.Errorf("%s: %v, want %v", what, outcome.got, outcome.want)
+		}
+	}
+	must(t, errors.Join(cache.RemoveArea("b"), cache.RenameArea("a", "c"), cache.ResizeArea("c", 50)))
+	areas, err := cache.Areas()
+	if err != nil || len(areas) != 1 || areas[0].Name != "c" || areas[0].Used != 40 || !areas[0].Blobs[0].Pinned {
+		t.Errorf("areas: %+v, %v", areas, err)
+	}
+}
+
 func TestBlobCacheIsNeverStale(t *testing.T) {
 	_, db := dialBlobs(t, 1)
 	ctx, want := clustertest.Context(t), randomBytes(300_000)
 	cache, err := client.OpenBlobCache(t.TempDir())
-	clustertest.Must(t, errors.Join(err, cache.CreateArea("a", 1<<20)))
+	must(t, errors.Join(err, cache.CreateArea("a", 1<<20)))
 	defer cache.Close()
 	missThenHit := func(after string, err error) {
 		t.Helper()
-		clustertest.Must(t, err)
+		must(t, err)
 		for _, wantHit := range []bool{false, true} {
 			var got bytes.Buffer
 			if _, hit, err := db.GetBlobCached(ctx, cache, "a", "x", &got); err != nil || hit != wantHit || !bytes.Equal(got.Bytes(), want) {
@@ -119,14 +151,14 @@ func TestBlobCacheIsNeverStale(t *testing.T) {
 	_, err = db.PutBlob(ctx, "x", bytes.NewReader(want))
 	missThenHit("a put", err)
 	b, err := db.OpenBlob(ctx, "x")
-	clustertest.Must(t, err)
+	must(t, err)
 	want[9]++
 	_, err = b.WriteAt(want[9:10], 9)
 	missThenHit("a write", err)
 	want = nil
 	missThenHit("a truncation", b.Truncate(0))
 
-	clustertest.Must(t, db.DeleteBlob(ctx, "x"))
+	must(t, db.DeleteBlob(ctx, "x"))
 	_, _, err = db.GetBlobCached(ctx, cache, "a", "x", io.Discard)
 	if area, _ := cache.Area("a"); !errors.Is(err, client.ErrNotFound) || len(area.Blobs) > 0 {
 		t.Errorf("after a delete: error %v, cached %v", err, area.Blobs)

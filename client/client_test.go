@@ -270,11 +270,7 @@ func clientVanishes(f fixture) {
 		f.holdLock(c, key)
 		link.Set(fault)
 		other := f.on(1, nil)
-		for err := client.ErrLockTimeout; errors.Is(err, client.ErrLockTimeout); {
-			if err = other.Put(f.ctx, f.table, []byte(key), nil); !errors.Is(err, client.ErrLockTimeout) {
-				must(f, err)
-			}
-		}
+		await.Success(f, "the lock is free after "+key, func() error { return other.Put(f.ctx, f.table, []byte(key), nil) })
 	}
 }
 

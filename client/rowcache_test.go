@@ -29,7 +29,7 @@ const (
 var protocols = map[string]client.Protocol{"DL": client.DeferredLocking, "C2PL": client.C2PL, "AOCC": client.AOCC, "O2PL": client.O2PL}
 
 func TestRowCache(t *testing.T) {
-	tests := map[string]func(fixture){
+	onOneCluster(t, map[string]func(fixture){
 		"own writes":        ownWrites,
 		"reports":           reportsReachOtherNodes,
 		"reports stop":      reportsStop,
@@ -41,8 +41,7 @@ func TestRowCache(t *testing.T) {
 		"listed tables":     onlyListedTables,
 		"failed first read": failedFirstRead,
 		"options":           badCacheOptions,
-	}
-	onOneCluster(t, tests)
+	})
 }
 
 // cached is a plain read that accepts any age. A missing row reads as "".
@@ -128,6 +127,8 @@ func sharedBetweenClients(f fixture) {
 	f.warm(first, "k")
 	f.expect("the other's hits", hits(second, func() { f.expect("its row", f.cached(second, "k"), "v") }), 1)
 	f.put(second, "k", "w")
+	f.expect("after its own write", f.cached(second, "k"), "w")
+	f.awaitReport(first)
 	f.expect("after the other's write", f.cached(first, "k"), "w")
 	f.warm(first, "kept")
 
@@ -290,7 +291,8 @@ func TestRevalidation(t *testing.T) {
 	} {
 		c, link := f.through(0, &client.RowCache{Interval: often, Revalidation: scheme})
 		subjects[name] = subject{c, link}
-		readAll(subjects[name], "")
+		// On a slow machine the watch may time out, or a late report refuse a fetch.
+		await.True(t, "every row is cached", func() bool { return readAll(subjects[name], "") == 0 })
 	}
 	absence := func(meanwhile func()) {
 		for _, s := range subjects {
@@ -344,7 +346,7 @@ func TestRevalidation(t *testing.T) {
 	f.fails("reading a dropped table", err, client.ErrNoTable)
 }
 
-// held returns an O2PL client that reads a row with no message.
+// held reads a row until an O2PL client needs no message for it.
 func (f fixture) held(c *client.Client, key string) {
 	await.True(f, "the row is held", func() bool {
 		before := c.RowCacheStats().Messages
