@@ -59,9 +59,11 @@ func (n *Node) DeleteBlob(ctx context.Context, name string) error {
 // their names and sizes. The list is no snapshot. An error ends it.
 func (n *Node) Blobs(ctx context.Context, prefix string) iter.Seq2[BlobInfo, error] {
 	return func(yield func(BlobInfo, error) bool) {
-		n.host.Blobs().List(ctx, prefix, "")(func(entry blob.Entry, err error) bool {
-			return yield(BlobInfo{Name: entry.Name, Size: entry.Size}, err)
-		})
+		for entry, err := range n.host.Blobs().List(ctx, prefix, "") {
+			if !yield(BlobInfo{Name: entry.Name, Size: entry.Size}, err) {
+				return
+			}
+		}
 	}
 }
 

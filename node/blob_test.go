@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -32,10 +33,13 @@ func TestBlobsOutlastTheirNode(t *testing.T) {
 	if info, err := n.GetBlob(ctx, "a", &got); err != nil || got.String() != "jello" || info.ID != first.ID || info.Version == first.Version {
 		t.Errorf("got %q and %+v, after %+v; error %v", &got, info, first, err)
 	}
+	var listed []node.BlobInfo
 	for info, err := range n.Blobs(ctx, "") {
-		if info != (node.BlobInfo{Name: "a", Size: 5}) {
-			t.Errorf("listed %+v, %v", info, err)
-		}
+		clustertest.Must(t, err)
+		listed = append(listed, info)
+	}
+	if !slices.Equal(listed, []node.BlobInfo{{Name: "a", Size: 5}}) {
+		t.Errorf("listed %+v", listed)
 	}
 	if _, err := n.GetBlob(ctx, "b", io.Discard); !errors.Is(err, node.ErrNotFound) {
 		t.Errorf("a deleted blob: %v", err)

@@ -4,12 +4,16 @@
 // and writes all of the data in serializable, durable transactions, from its
 // own memory where it can.
 //
-// Format makes a volume, and Open joins its cluster. Update and View run a
-// function in a Tx, through which it reaches a Table of ordered keys or a file
-// of fixed-size Records.
+// [Format] makes a volume, and [Open] joins its cluster as a [Node].
+// [Node.Update] and [Node.View] run a function in a [Tx], through which it
+// reaches a [Table] of ordered keys or a file of fixed-size [Records].
+//
+// Large objects lie outside transactions. [Node.PutBlob] and [Node.GetBlob]
+// stream them whole, and a [Blob] reads and writes one in place.
 package node
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"time"
@@ -17,7 +21,6 @@ import (
 	"github.com/tarn-db/tarn/internal/admin"
 	"github.com/tarn-db/tarn/internal/host"
 	"github.com/tarn-db/tarn/internal/record"
-	"github.com/tarn-db/tarn/internal/stats"
 )
 
 // Options describe a node. Only Volume and Dir are required.
@@ -36,9 +39,12 @@ type Options struct {
 	Advertise string
 	// Join names other nodes. Those that run now are also found through the volume.
 	Join []string
-	// ClientAddr, HTTPAddr and NBDAddr serve package client, metrics and health,
-	// and blobs as disks. Each is off unless it is given.
-	ClientAddr, HTTPAddr, NBDAddr string
+	// ClientAddr, if given, is the HOST:PORT for package client and the tarn command.
+	ClientAddr string
+	// HTTPAddr, if given, is the HOST:PORT for metrics, health and the status page.
+	HTTPAddr string
+	// NBDAddr, if given, is the HOST:PORT or Unix socket where blobs are exported as disks.
+	NBDAddr string
 
 	// PoolSize is the buffer pool's size in bytes. The default is 256 MiB.
 	PoolSize int64
@@ -46,23 +52,26 @@ type Options struct {
 	Policy string
 	// Local lists the records that this node uses more than others do.
 	Local []Region
-	// LockTimeout bounds a transaction's wait for one lock.
+	// LockTimeout bounds a transaction's wait for one lock. The default is 10 s.
 	LockTimeout time.Duration
 
-	// Coherency is "ro-aries" (the default) or "aries-sd". Like
-	// DisableLockCaching, it is set for all by the node that starts the cluster.
-	Coherency          string
+	// Coherency is "ro-aries" (the default) or "aries-sd". The node that starts
+	// the cluster sets it for all.
+	Coherency string
+	// DisableLockCaching makes every lock cost a message, as in Cho's paper. The
+	// node that starts the cluster sets it for all.
 	DisableLockCaching bool
 
-	// TLS is a node's directory from `tarn certs`. Without it a node listens
-	// only on loopback, unless Insecure is set.
-	TLS      string
+	// TLS is a node's directory from `tarn certs`. Empty means clear text.
+	TLS string
+	// Insecure lets a node without TLS listen beyond loopback.
 	Insecure bool
 	// Logger hears what the node does. The default is silence.
 	Logger *slog.Logger
 }
 
-// Region is the records First to Last, inclusive, of a record file.
+// Region is the records First to Last, inclusive, of a record file. The
+// policies "lpl", "1-lru" and "1-dpl" favour the pages of a node's own regions.
 type Region struct {
 	File        string
 	First, Last uint64
@@ -103,45 +112,19 @@ func (n *Node) Close() error { return n.host.Close() }
 // Addr returns the address by which other nodes join this one.
 func (n *Node) Addr() string { return n.host.Addr() }
 
-// SetPolicy changes the replacement policy. The cached pages stay.
+// SetPolicy changes Options.Policy while the node runs. The cached pages stay.
 func (n *Node) SetPolicy(ctx context.Context, name string) error {
-	if name == "" {
-		name = host.DefaultPolicy
-	}
-	return n.host.Retune(ctx, admin.Tuning{Policy: name})
+	return n.host.Retune(ctx, admin.Tuning{Policy: cmp.Or(name, host.DefaultPolicy)})
 }
 
-// SetPoolSize changes the pool's size in bytes. It returns once the pages that
-// no longer fit have been evicted, which goes on if ctx ends first.
+// SetPoolSize changes Options.PoolSize while the node runs. It returns once the
+// pages that no longer fit have been evicted, which goes on if ctx ends first.
 func (n *Node) SetPoolSize(ctx context.Context, size int64) error {
-	if size == 0 {
-		size = host.DefaultPoolSize
-	}
-	return n.host.Retune(ctx, admin.Tuning{PoolSize: size})
+	return n.host.Retune(ctx, admin.Tuning{PoolSize: cmp.Or(size, host.DefaultPoolSize)})
 }
 
 // Outcome takes an error that matches ErrOutcomeUnknown, and finds out whether
 // that transaction committed.
 func (n *Node) Outcome(ctx context.Context, err error) (committed bool, _ error) {
 	return n.host.Outcome(ctx, err)
-}
-
-// Stats count a node's work since Open.
-type Stats struct {
-	// Each access to a record is one of these three.
-	LocalHits, RemoteHits, Misses uint64
-	// These count data pages, without log and double-write traffic.
-	DiskReads, DiskWrites uint64
-	Commits, Aborts       uint64
-	Messages              uint64
-}
-
-// Stats returns the counts so far.
-func (n *Node) Stats() Stats {
-	c := n.host.Stats().Snapshot().Counts
-	return Stats{
-		LocalHits: c[stats.LocalHits], RemoteHits: c[stats.RemoteHits], Misses: c[stats.Misses],
-		DiskReads: c[stats.DiskReads], DiskWrites: c[stats.DiskWrites],
-		Commits: c[stats.Commits], Aborts: c[stats.Aborts], Messages: c[stats.Messages],
-	}
 }
