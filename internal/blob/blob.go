@@ -85,6 +85,7 @@ func (s *Store) update(ctx context.Context, want state, r ref, reach reach, fn f
 	}
 }
 
+// openIn returns errGone unless the content is in the wanted state.
 func openIn(want state, tx *table.Tx, r ref, reach reach) (*content, error) {
 	c, err := openContent(tx.Space(), r, reach)
 	if err == nil && c.state != want {
@@ -153,7 +154,7 @@ func (b Blob) WriteAt(ctx context.Context, p []byte, off int64) (done int, err e
 // Zero makes a range a hole, and leaves the size alone.
 func (b Blob) Zero(ctx context.Context, off, n int64) error {
 	for n != 0 {
-		var zeroFrom int64
+		var zeroFrom int64 // erase works back from the end
 		err := b.update(ctx, reachData, func(c *content) (err error) {
 			if err = checkRange(c.tx, off, n); err == nil {
 				zeroFrom, err = c.erase(off, off+n)
@@ -177,7 +178,8 @@ func (b Blob) Truncate(ctx context.Context, size int64) error {
 			if err := checkRange(c.tx, 0, size); err != nil {
 				return err
 			}
-			if reached = size; size < c.size {
+			reached = size
+			if size < c.size {
 				if reached, err = c.erase(size, c.pagesOf(0, c.size).to*c.payload); err != nil {
 					return err
 				}

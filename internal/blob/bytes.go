@@ -77,7 +77,8 @@ func (b buffer) access(id page.ID, mode lock.Mode) txn.Access {
 	return a
 }
 
-// eachPage locks the data pages under b and calls visit with the part of b in each.
+// eachPage locks the data pages under b, and calls visit with the part of b in
+// each and its offset in the body. Holes are filled as locate fills them.
 func (c *content) eachPage(b buffer, mode lock.Mode, wanted func(extent) bool, visit func(p place, part buffer, at int) error) error {
 	if len(b.bytes) == 0 {
 		return nil
@@ -174,6 +175,7 @@ func (c *content) erasePart(e extent, from, to int64) error {
 	return c.amend(id, prefixSize+int(from), zeros[from:to])
 }
 
+// run is a stretch of a blob that is all data or all hole.
 type run struct {
 	length int64
 	hole   bool

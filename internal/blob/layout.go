@@ -78,7 +78,7 @@ func decodeHeader(body []byte, r ref) (header, error) {
 	case le.Uint64(body[8:]) != r.id:
 		return header{}, errGone
 	}
-	return header{state(body[3]), body[4] != 0, le.Uint64(body[16:]), int64(le.Uint64(body[24:]))}, nil
+	return header{state: state(body[3]), observed: body[4] != 0, version: le.Uint64(body[16:]), size: int64(le.Uint64(body[24:]))}, nil
 }
 
 func (h header) encode(r ref) []byte {
@@ -98,7 +98,7 @@ type geometry struct {
 
 func geometryOf(bodySize int) geometry {
 	size := int64(bodySize)
-	return geometry{size - prefixSize, (size - prefixSize) / entrySize, (size - directAt) / entrySize}
+	return geometry{payload: size - prefixSize, fanout: (size - prefixSize) / entrySize, direct: (size - directAt) / entrySize}
 }
 
 // extent is a range of a blob's data pages, counted from its first.
@@ -130,14 +130,20 @@ func (g geometry) branches(root page.ID, fresh bool) (bs [maxHeight + 1]branch) 
 	bs[0] = branch{page: root, at: directAt, count: g.direct, span: 1, fresh: fresh}
 	for h := 1; h <= maxHeight; h++ {
 		before := bs[h-1]
-		bs[h] = branch{root, headerSize + (h-1)*entrySize, 1, h, before.under(before.count).from, before.span * g.fanout, fresh}
+		bs[h] = branch{
+			page: root, at: headerSize + (h-1)*entrySize, count: 1, height: h,
+			first: before.under(before.count).from, span: before.span * g.fanout, fresh: fresh,
+		}
 	}
 	return bs
 }
 
 // child returns the index that entry i of b names.
 func (g geometry) child(b branch, i int64, id page.ID, fresh bool) branch {
-	return branch{id, prefixSize, g.fanout, b.height - 1, b.under(i).from, b.span / g.fanout, fresh}
+	return branch{
+		page: id, at: prefixSize, count: g.fanout, height: b.height - 1,
+		first: b.under(i).from, span: b.span / g.fanout, fresh: fresh,
+	}
 }
 
 func (b branch) inRoot() bool { return b.at != prefixSize }

@@ -27,7 +27,7 @@ var errPinned = errors.New("the content is in use")
 // not that returns. Losing it early costs only an error: every step of a
 // stream checks the content's state.
 func (s *Store) pin(ctx context.Context, r ref) (unpin func(), err error) {
-	var holder lane
+	var holder task
 	ctx, release := context.WithCancel(ctx)
 	settled := sched.NewBell()
 	holder.start(s.rt, func() error {
@@ -160,6 +160,7 @@ func (s *Store) condemn(ctx context.Context, r ref) error {
 	return err
 }
 
+// freeSome frees as much of a condemned content as one transaction can, and the root last.
 func freeSome(tx *table.Tx, r ref) (more bool, err error) {
 	loose, err := tx.SystemTable(looseTable)
 	if err != nil {

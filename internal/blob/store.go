@@ -202,7 +202,8 @@ func setState(tx *table.Tx, c *content, to state) error {
 	if err != nil {
 		return err
 	}
-	if c.state = to; to == named {
+	c.state = to
+	if to == named {
 		err = loose.Delete(c.ref.encode())
 	} else {
 		err = loose.Put(c.ref.encode(), nil)

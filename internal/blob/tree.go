@@ -47,7 +47,7 @@ type content struct {
 	header
 	reach reach
 	fresh bool // the root is new
-	freed int
+	freed int  // pages, by this transaction
 }
 
 func openContent(tx *space.Tx, r ref, reach reach) (*content, error) {
@@ -76,6 +76,7 @@ func (c *content) read(a txn.Access, see func(body []byte) error) error {
 	return seen
 }
 
+// mode returns the lock for what takes that reach to change.
 func (c *content) mode(needed reach) lock.Mode {
 	if c.reach >= needed {
 		return lock.Write
@@ -83,6 +84,7 @@ func (c *content) mode(needed reach) lock.Mode {
 	return lock.Read
 }
 
+// require has the transaction start again if its reach is too short.
 func (c *content) require(needed reach) error {
 	if c.reach < needed {
 		c.reach = needed
@@ -91,6 +93,7 @@ func (c *content) require(needed reach) error {
 	return nil
 }
 
+// reach returns what it takes to change the entries of b.
 func (b branch) reach() reach {
 	if b.inRoot() {
 		return reachRoot
@@ -167,6 +170,7 @@ func (c *content) locate(e extent, wanted func(extent) bool) ([]place, error) {
 	return places, nil
 }
 
+// descend is locate under one branch.
 func (c *content) descend(b branch, e extent, wanted func(extent) bool, places []place) error {
 	from, to := b.window(e)
 	if from >= to {
@@ -236,6 +240,7 @@ func (c *content) prune(e extent) (left extent, err error) {
 	return extent{e.from, e.from}, nil
 }
 
+// spent reports whether the transaction has freed its share.
 func (c *content) spent() bool {
 	return c.freed >= maxFreed || c.freed > 0 && c.tx.Written() >= c.tx.MaxWritePages()/2
 }

@@ -77,7 +77,8 @@ func (l list) add(ctx context.Context, h holder) error {
 func (l list) revoke(ctx context.Context, id string) (listed bool, err error) {
 	err = l.change(ctx, func(holders *table.Table) error {
 		version, err := holders.Version([]byte(id), lock.Write)
-		if listed = version != 0; !listed {
+		listed = version != 0
+		if !listed {
 			return err
 		}
 		return holders.Put([]byte(id), nil)

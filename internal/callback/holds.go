@@ -47,14 +47,14 @@ type Holds struct {
 
 // hold outlives its stream until its lease has run out. The mutex of Holds guards it.
 type hold struct {
-	token   uint64
-	holder  string
+	token   uint64 // never 0
+	holder  string // the node's id on the list when the hold began
 	events  *rpc.Outbox[*tarnpb.HoldEvent]
 	end     context.CancelCauseFunc
 	expires sched.Time
-	recalls uint64
+	recalls uint64              // sent so far
 	copies  map[rowid.ID]uint64 // how many recalls had been sent when the copy was made
-	pending map[uint64]recall
+	pending map[uint64]recall   // unanswered, by number
 }
 
 type recall struct {
@@ -67,7 +67,8 @@ func NewHolds(run table.Runner, addr string) *Holds {
 	return &Holds{list: list{run}, addr: addr, listing: sched.NewSemaphore(clock, 1), holds: map[uint64]*hold{}}
 }
 
-func (hs *Holds) is(id string) bool {
+// listedAs reports whether id is the node's present entry in the list.
+func (hs *Holds) listedAs(id string) bool {
 	hs.mu.Lock()
 	defer hs.mu.Unlock()
 	return hs.id == id
@@ -83,7 +84,8 @@ func (hs *Holds) Serve(ctx context.Context, requests <-chan *tarnpb.HoldRequest,
 	}
 	go func() {
 		err := hs.listen(ctx, h, requests)
-		if end(err); err != nil {
+		end(err)
+		if err != nil { // the client may not know, and go on using its lease
 			hs.mu.Lock()
 			left := h.expires - clock.Now()
 			hs.mu.Unlock()
@@ -91,14 +93,17 @@ func (hs *Holds) Serve(ctx context.Context, requests <-chan *tarnpb.HoldRequest,
 		}
 		hs.drop(h)
 	}()
-	return h.events.Drain(ctx, func(events []*tarnpb.HoldEvent) (err error) {
-		for i := 0; i < len(events) && err == nil; i++ {
-			err = send(events[i])
+	return h.events.Drain(ctx, func(events []*tarnpb.HoldEvent) error {
+		for _, event := range events {
+			if err := send(event); err != nil {
+				return err
+			}
 		}
-		return err
+		return nil
 	})
 }
 
+// open starts a hold, and puts the node on the list if need be.
 func (hs *Holds) open(ctx context.Context, end context.CancelCauseFunc) (*hold, error) {
 	if _, err := hs.listing.Acquire(ctx, 1); err != nil {
 		return nil, err
@@ -125,6 +130,7 @@ func (hs *Holds) open(ctx context.Context, end context.CancelCauseFunc) (*hold, 
 	return h, nil
 }
 
+// listen returns nil if the client gives the hold up.
 func (hs *Holds) listen(ctx context.Context, h *hold, requests <-chan *tarnpb.HoldRequest) (err error) {
 	for err == nil {
 		select {
@@ -161,7 +167,7 @@ func (hs *Holds) renew(ctx context.Context, h *hold) error {
 		return errRevoked
 	}
 	// Any recall that waits only for the old lease is in the outbox ahead of this.
-	const size = 32
+	const size = 32 // about, in bytes
 	return h.events.Put(ctx, &tarnpb.HoldEvent{Hold: h.token, LeaseNanos: int64(granted)}, size)
 }
 
@@ -174,11 +180,11 @@ func (hs *Holds) drop(h *hold) {
 		close(r.answered)
 	}
 	hs.mu.Unlock()
-	hs.Close()
+	hs.RetireIfIdle()
 }
 
-// Close takes the node off the list if it has no hold, which spares committers from asking.
-func (hs *Holds) Close() {
+// RetireIfIdle takes the node off the list if it has no hold, which spares committers from asking.
+func (hs *Holds) RetireIfIdle() {
 	ctx, cancel := context.WithTimeout(context.Background(), retireTimeout)
 	defer cancel()
 	if _, err := hs.listing.Acquire(ctx, 1); err != nil {
@@ -234,7 +240,8 @@ func (hs *Holds) Recall(ctx context.Context, request *tarnpb.RecallRequest) erro
 	}
 	hs.mu.Unlock()
 	for _, w := range waits {
-		if clock.Wait(ctx, w.answered, max(w.until-clock.Now(), 0)); ctx.Err() != nil { //nolint:errcheck // an answer and an expiry are as good
+		_ = clock.Wait(ctx, w.answered, max(w.until-clock.Now(), 0)) // an expiry is as good as an answer
+		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
 	}
@@ -244,6 +251,8 @@ func (hs *Holds) Recall(ctx context.Context, request *tarnpb.RecallRequest) erro
 	return nil
 }
 
+// recall sends for the changed rows that the client has. If it cannot, answered
+// is nil, and only the lease's end will do.
 func (h *hold) recall(changed []uint64) (answered <-chan struct{}, needed bool) {
 	var rows []uint64
 	for _, row := range changed {
@@ -266,6 +275,7 @@ func (h *hold) recall(changed []uint64) (answered <-chan struct{}, needed bool) 
 	return r.answered, true
 }
 
+// acknowledge forgets the copies of an answered recall, but not those made since it was sent.
 func (hs *Holds) acknowledge(h *hold, number uint64) {
 	hs.mu.Lock()
 	defer hs.mu.Unlock()

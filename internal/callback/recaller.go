@@ -39,7 +39,8 @@ func (r *Recaller) Recall(tx *table.Tx, changed []rowid.Change) error {
 	if err != nil {
 		return err
 	}
-	if r.keepOnly(holders); len(holders) == 0 {
+	r.keepOnly(holders)
+	if len(holders) == 0 {
 		return nil
 	}
 	rows := rpc.ToChanges(changed).Rows
@@ -48,12 +49,13 @@ func (r *Recaller) Recall(tx *table.Tx, changed []rowid.Change) error {
 		if !h.revoked() && r.ask(tx.Context(), h, &tarnpb.RecallRequest{Holder: []byte(h.id), Rows: rows}) == nil {
 			return nil
 		}
+		// Expelling takes a lease's time and changes the list, so the commit lets go of its locks for it.
 		return table.Detour(func(ctx context.Context, run table.Runner) error { return list{run}.expel(ctx, h) })
 	})
 }
 
 func (r *Recaller) ask(ctx context.Context, h holder, request *tarnpb.RecallRequest) error {
-	if h.addr == r.local.addr && r.local.is(h.id) {
+	if h.addr == r.local.addr && r.local.listedAs(h.id) {
 		return r.local.Recall(ctx, request)
 	}
 	conn, err := r.connect(h)
@@ -77,6 +79,7 @@ func (r *Recaller) connect(h holder) (conn *grpc.ClientConn, err error) {
 	return conn, err
 }
 
+// keepOnly closes the connections to all other nodes.
 func (r *Recaller) keepOnly(holders []holder) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

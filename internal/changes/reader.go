@@ -106,14 +106,20 @@ func (r *Reader) readRing(ctx context.Context, lane int, next, end uint64) (chun
 	err = r.run(ctx, false, func(tx *table.Tx) error {
 		chunks = nil
 		ring, err := tx.SystemTable(ringTable(lane / rowid.Lanes))
-		for n := next - next%chunkChanges; err == nil && n < end && len(chunks) < chunksAtOnce; n += chunkChanges {
-			var c chunk
-			if c, _, err = ring.Get(ringKey(lane%rowid.Lanes, n)); err == nil && c.count() != n+chunkChanges {
+		if err != nil {
+			return err
+		}
+		for n := next - next%chunkChanges; n < end && len(chunks) < chunksAtOnce; n += chunkChanges {
+			value, _, err := ring.Get(ringKey(lane%rowid.Lanes, n))
+			if err != nil {
+				return err
+			}
+			if chunk(value).count() != n+chunkChanges { // the ring has gone round
 				return ErrForgotten
 			}
-			chunks = append(chunks, c)
+			chunks = append(chunks, value)
 		}
-		return err
+		return nil
 	})
 	if errors.Is(err, errs.ErrNotFound) || errors.Is(err, errs.ErrNoTable) {
 		err = ErrForgotten

@@ -88,16 +88,22 @@ func (w *Writer) Append(tx *table.Tx, changed []rowid.Change) error {
 		return err
 	}
 	for _, change := range changed {
-		// On a full volume the log forgets, rather than keep rows from being deleted.
-		if head.add(change); head.count()%chunkChanges == 0 {
-			ring, err := tx.OptionalTable(ringTable(tx.Slot()))
-			if ring != nil {
-				err = ring.Put(ringKey(lane, head.count()-1), head)
-			}
-			if err != nil {
+		head.add(change)
+		if head.count()%chunkChanges == 0 {
+			if err := putInRing(tx, lane, head); err != nil {
 				return err
 			}
 		}
 	}
 	return heads.Put([]byte{byte(lane)}, head)
+}
+
+// putInRing keeps a full chunk. On a full volume the log forgets it, rather
+// than keep rows from being deleted.
+func putInRing(tx *table.Tx, lane int, full chunk) error {
+	ring, err := tx.OptionalTable(ringTable(tx.Slot()))
+	if ring == nil {
+		return err
+	}
+	return ring.Put(ringKey(lane, full.count()-1), full)
 }

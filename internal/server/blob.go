@@ -37,12 +37,14 @@ func (s *blobService) admitted(ctx context.Context, fn func(context.Context) err
 		return err
 	}
 	defer done()
-	if err = fn(ctx); errors.Is(err, context.Canceled) && !errors.Is(err, errs.ErrOutcomeUnknown) && ctx.Err() != nil {
-		return context.Cause(ctx)
+	err = fn(ctx)
+	if errors.Is(err, context.Canceled) && !errors.Is(err, errs.ErrOutcomeUnknown) && ctx.Err() != nil {
+		return context.Cause(ctx) // such as that the node is leaving, so that the client tries another
 	}
 	return err
 }
 
+// transfer is admitted for a Put or a Get.
 func (s *blobService) transfer(ctx context.Context, fn func(context.Context) error) error {
 	select {
 	case s.transfers <- struct{}{}:
@@ -53,6 +55,7 @@ func (s *blobService) transfer(ctx context.Context, fn func(context.Context) err
 	}
 }
 
+// inPlace is admitted for a call on a blob that the client has opened.
 func (s *blobService) inPlace(ctx context.Context, name *tarnpb.BlobName, fn func(context.Context, blob.Blob) error) error {
 	return s.admitted(ctx, func(ctx context.Context) error {
 		b, _, err := s.store.Open(ctx, name.GetName())
@@ -169,7 +172,8 @@ func (s *blobService) Read(ctx context.Context, r *tarnpb.BlobReadRequest) (*tar
 	return piece, s.inPlace(ctx, r.Blob, func(ctx context.Context, b blob.Blob) error {
 		data := make([]byte, r.Length)
 		n, err := b.ReadAt(ctx, data, r.Offset)
-		if piece.Data = data[:n]; err == io.EOF { //nolint:errorlint // as io.ReaderAt returns it
+		piece.Data = data[:n]
+		if err == io.EOF { //nolint:errorlint // as io.ReaderAt returns it
 			return nil
 		}
 		return err

@@ -38,7 +38,7 @@ func NewCaches(run table.Runner, addr string, credentials *security.Credentials)
 
 // Close comes after the server's Shutdown.
 func (c *Caches) Close() {
-	c.holds.Close()
+	c.holds.RetireIfIdle()
 	c.recaller.Close()
 }
 
@@ -68,6 +68,7 @@ func (c *Caches) offer(hold uint64, op *tarnpb.Op, result *tarnpb.Result) {
 	}
 }
 
+// validates reports whether op checks a cached row that the client has used.
 func validates(op *tarnpb.Op) bool {
 	return op.Kind == tarnpb.Op_VALIDATE || op.Kind == tarnpb.Op_READ_DONE
 }
@@ -119,6 +120,7 @@ func (r *recent) end() uint64 {
 	return r.count
 }
 
+// since returns the changes after the first heard, as far as the ring still has them.
 func (r *recent) since(heard uint64) (_ *tarnpb.Changes, end uint64) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -39,7 +39,8 @@ func (c *caching) Report(ctx context.Context, request *tarnpb.ReportRequest) (*t
 	}
 	defer done()
 	reader := c.tables.caches.reader
-	heads, err := reader.Heads(ctx, arrival-min(max(time.Duration(request.MaxAgeNanos), 0), arrival))
+	maxAge := min(max(time.Duration(request.MaxAgeNanos), 0), arrival)
+	heads, err := reader.Heads(ctx, arrival-maxAge)
 	if err != nil {
 		return nil, withCause(ctx, err)
 	}
@@ -48,7 +49,8 @@ func (c *caching) Report(ctx context.Context, request *tarnpb.ReportRequest) (*t
 		return report, nil
 	}
 	var changed []rowid.Change
-	switch err := reader.Since(ctx, request.Since, heads, func(c rowid.Change) { changed = append(changed, c) }); {
+	err = reader.Since(ctx, request.Since, heads, func(c rowid.Change) { changed = append(changed, c) })
+	switch {
 	case err == nil:
 		report.Changes = rpc.ToChanges(changed)
 	case !errors.Is(err, changes.ErrForgotten):
@@ -66,28 +68,13 @@ func (c *caching) Revalidate(ctx context.Context, question *tarnpb.Question) (*t
 		return nil, err
 	}
 	defer done()
-	slices.Sort(question.Rows)
-	slices.Sort(question.Groups)
-
-	outdated := map[rowid.ID]uint64{}
-	reader := c.tables.caches.reader
-	heads, err := reader.Heads(ctx, sched.System{}.Now())
-	if err == nil {
-		err = reader.Since(ctx, question.Since, heads, func(c rowid.Change) {
-			_, byRow := slices.BinarySearch(question.Rows, uint64(c.Row))
-			_, byGroup := slices.BinarySearch(question.Groups, uint64(c.Row.Group()))
-			if (byRow || byGroup) && len(outdated) <= rpc.MaxChanges || c.Row == rowid.All {
-				outdated[c.Row] = max(outdated[c.Row], c.Outdated)
-			}
-		})
-	}
-	if _, all := outdated[rowid.All]; all || len(outdated) > rpc.MaxChanges || errors.Is(err, changes.ErrForgotten) {
+	outdated, err := c.changedAmong(ctx, question)
+	if errors.Is(err, changes.ErrForgotten) {
 		return &tarnpb.Answer{All: true}, nil
 	}
 	if err != nil {
 		return nil, withCause(ctx, err)
 	}
-
 	var changed []rowid.Change
 	var groups []uint64
 	for _, row := range slices.Sorted(maps.Keys(outdated)) {
@@ -98,6 +85,34 @@ func (c *caching) Revalidate(ctx context.Context, question *tarnpb.Question) (*t
 		return &tarnpb.Answer{Groups: slices.Compact(groups)}, nil
 	}
 	return &tarnpb.Answer{Changes: rpc.ToChanges(changed)}, nil
+}
+
+// changedAmong returns the highest outdated version of each changed row that a
+// question asks about. If they cannot be listed it returns changes.ErrForgotten.
+// It sorts the question's rows and groups.
+func (c *caching) changedAmong(ctx context.Context, question *tarnpb.Question) (map[rowid.ID]uint64, error) {
+	slices.Sort(question.Rows)
+	slices.Sort(question.Groups)
+	reader := c.tables.caches.reader
+	heads, err := reader.Heads(ctx, sched.System{}.Now())
+	if err != nil {
+		return nil, err
+	}
+	outdated, unlistable := map[rowid.ID]uint64{}, false
+	err = reader.Since(ctx, question.Since, heads, func(change rowid.Change) {
+		_, byRow := slices.BinarySearch(question.Rows, uint64(change.Row))
+		_, byGroup := slices.BinarySearch(question.Groups, uint64(change.Row.Group()))
+		if (byRow || byGroup) && !unlistable {
+			outdated[change.Row] = max(outdated[change.Row], change.Outdated)
+		}
+		if change.Row == rowid.All || len(outdated) > rpc.MaxChanges {
+			unlistable = true
+		}
+	})
+	if unlistable {
+		return nil, changes.ErrForgotten
+	}
+	return outdated, err
 }
 
 func (c *caching) Hold(stream grpc.BidiStreamingServer[tarnpb.HoldRequest, tarnpb.HoldEvent]) error {

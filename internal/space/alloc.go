@@ -114,10 +114,12 @@ func (tx *Tx) moveOn() error {
 		return err
 	}
 	// The newest extent comes first, since another transaction here may just have opened it.
-	for e, tried := opened-1, extent(0); tried <= min(probes, opened); e, tried = tx.store.advance(opened), tried+1 {
+	e := opened - 1
+	for range min(probes, opened) + 1 {
 		if found, err := tx.consider(source{extent: e}, worthClaiming); found || err != nil {
 			return err
 		}
+		e = tx.store.advance(opened)
 	}
 	if opened < extentsIn(tx.Pages()) {
 		return tx.store.openUpTo(tx.Context(), opened+1, tx.store.claim())
@@ -131,7 +133,7 @@ func (tx *Tx) moveOn() error {
 	return errFull
 }
 
-// consider makes from the member's source if it has room for that many pages.
+// consider makes an extent the member's source if it has room for that many pages.
 func (tx *Tx) consider(from source, room int) (bool, error) {
 	used, c, err := tx.peekMap(from.extent)
 	s := tx.store
@@ -201,7 +203,8 @@ func (s *Store) release(pages []page.ID) {
 	defer s.mu.Unlock()
 	for _, p := range pages {
 		busy := s.busy[extentOf(p)]
-		if busy.unset(bitOf(p)); *busy == (bitmap{}) {
+		busy.unset(bitOf(p))
+		if *busy == (bitmap{}) {
 			delete(s.busy, extentOf(p))
 		}
 	}

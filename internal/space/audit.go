@@ -47,7 +47,8 @@ func NewAudit(source Source, pages page.ID, pageSize int, progress func(done, to
 	for e := range opened {
 		x := &a.extents[e]
 		body, err := a.read(e.mapPage(), KindMap)
-		if x.unknown = err != nil; x.unknown {
+		if err != nil {
+			x.unknown = true
 			a.Problem("free space: %v", err)
 			continue
 		}

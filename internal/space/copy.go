@@ -51,7 +51,7 @@ func (tx *Tx) Copy(sink Sink) error {
 		if err != nil {
 			return err
 		}
-		c.number = (n + 1) | 1
+		c.number = (n + 1) | 1 // the next odd one, also after a backup whose node died
 		return setGate(tx.Tx, c.number)
 	})
 	if err == nil {
@@ -64,6 +64,7 @@ func (tx *Tx) Copy(sink Sink) error {
 	return err
 }
 
+// copier is one run of Copy.
 type copier struct {
 	*Store
 	ctx    context.Context
@@ -90,15 +91,18 @@ func (c *copier) lockGate(tx *Tx) error {
 
 func (c *copier) passes() error {
 	before, err := c.pass(true)
-	for i := 1; i < maxPasses && err == nil && before > copyBatch; i++ {
-		var copied int
-		if copied, err = c.pass(false); copied > before*3/4 && i > 1 {
-			break
-		}
-		before = copied
-	}
 	if err != nil {
 		return err
+	}
+	for i := 1; i < maxPasses && before > copyBatch; i++ {
+		copied, err := c.pass(false)
+		if err != nil {
+			return err
+		}
+		if i > 1 && copied > before*3/4 {
+			break // the writers are keeping up with the copy
+		}
+		before = copied
 	}
 	return c.lastPass()
 }
@@ -159,6 +163,7 @@ func (c *copier) takeMarks(tx *Tx, from, end extent, all bool) (pages []page.ID,
 	return pages, err
 }
 
+// clearMarks is a change to a map.
 type clearMarks struct{}
 
 // Apply implements txn.Change.

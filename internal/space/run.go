@@ -71,7 +71,8 @@ func (tx *Tx) findRun(n uint64) (Run, error) {
 			if run.Len == 0 {
 				run.First = e.page(bit)
 			}
-			if run.Len++; run.Len == n {
+			run.Len++
+			if run.Len == n {
 				return run, nil
 			}
 			longest = max(longest, run.Len)

@@ -1,6 +1,7 @@
 package space
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"sync/atomic"
@@ -32,6 +33,7 @@ func NewStore(m *txn.Manager) *Store {
 	return &Store{txns: m, busy: map[extent]*bitmap{}}
 }
 
+// claim returns the mark of this member's extents.
 func (s *Store) claim() claim { return claim(s.txns.Slot() + 1) }
 
 // unique returns an access that conflicts only with a lock on the whole page.
@@ -48,11 +50,12 @@ func (s *Store) Prepare(ctx context.Context, seeds [SeedPages]Image) error {
 	look := func(tx *txn.Tx, mode lock.Mode) error {
 		var invalid error
 		err := tx.Read(headerAccess(mode), func(body []byte) {
-			if blank = body[0] == 0; !blank {
+			blank = body[0] == 0
+			if !blank {
 				_, invalid = readNumber(headerPage, body, KindHeader)
 			}
 		})
-		return firstError(err, invalid)
+		return cmp.Or(err, invalid)
 	}
 	err := s.txns.Run(ctx, false, func(tx *txn.Tx) error { return look(tx, lock.Read) })
 	if err != nil || !blank {
@@ -103,7 +106,8 @@ func (s *Store) openUpTo(ctx context.Context, end extent, c claim) error {
 		err := s.txns.Run(ctx, true, func(tx *txn.Tx) error {
 			opened, err := lockNumber(tx, headerAccess(lock.Write), KindHeader)
 			next := extent(opened)
-			if done = next+1 >= end; err != nil || next >= end {
+			done = next+1 >= end
+			if err != nil || next >= end {
 				return err
 			}
 			// Whoever peeks at the new header waits here for the map.
@@ -123,16 +127,9 @@ func (s *Store) openUpTo(ctx context.Context, end extent, c claim) error {
 	return nil
 }
 
+// lockNumber reads the header or the gate.
 func lockNumber(tx *txn.Tx, a txn.Access, k Kind) (n uint64, err error) {
 	var invalid error
 	err = tx.Read(a, func(body []byte) { n, invalid = readNumber(a.Page, body, k) })
-	return n, firstError(err, invalid)
-}
-
-// firstError joins the error of a Read with what its callback found.
-func firstError(read, found error) error {
-	if read != nil {
-		return read
-	}
-	return found
+	return n, cmp.Or(err, invalid)
 }

@@ -1,7 +1,7 @@
 package space
 
 import (
-	"fmt"
+	"cmp"
 
 	"github.com/tarn-db/tarn/internal/lock"
 	"github.com/tarn-db/tarn/internal/page"
@@ -94,7 +94,7 @@ func (tx *Tx) readMap(a txn.Access, see func(extentMap)) error {
 			see(body)
 		}
 	})
-	return firstError(err, invalid)
+	return cmp.Or(err, invalid)
 }
 
 // peekMap returns the pages of e that are used, or that this transaction has taken.
@@ -112,7 +112,7 @@ func (tx *Tx) peekMap(e extent) (used bitmap, c claim, err error) {
 func (tx *Tx) opened() (extent, error) {
 	n, err := lockNumber(tx.Tx, tx.store.unique(headerPage, lock.Read, txn.Uncounted), KindHeader)
 	if err == nil && n == 0 {
-		err = &page.DamagedError{Page: headerPage, Reason: fmt.Sprintf("it counts %d extents", n)}
+		err = &page.DamagedError{Page: headerPage, Reason: "it counts no extents"}
 	}
 	return extent(n), err
 }
