@@ -20,7 +20,7 @@ func (s *session) vet(r *request) (errno, string) {
 		allowed |= cmdFlagNoHole
 	case cmdBlockStatus:
 		allowed |= cmdFlagReqOne
-		if !s.mapped || r.length == 0 {
+		if !s.blockStatus || r.length == 0 {
 			return errInval, "block status needs the " + allocationContext + " context and a length"
 		}
 	default:
@@ -51,7 +51,7 @@ func (s *session) execute(ctx context.Context, r *request) error {
 		return err
 	case r.command == cmdBlockStatus:
 		return s.disk.Runs(ctx, off, n, r.addRun)
-	case r.flags&cmdFlagNoHole == 0:
+	case r.flags&cmdFlagNoHole == 0: // TRIM, or WRITE_ZEROES that may leave a hole
 		return s.disk.Zero(ctx, off, n)
 	}
 	for end := off + n; off < end; off += int64(len(zeros)) {
@@ -62,6 +62,7 @@ func (s *session) execute(ctx context.Context, r *request) error {
 	return nil
 }
 
+// addRun adds a descriptor to the reply to BLOCK_STATUS.
 func (r *request) addRun(length int64, hole bool) {
 	if len(r.payload) > 0 && r.flags&cmdFlagReqOne != 0 {
 		return

@@ -23,7 +23,7 @@ type handshake struct {
 	noZeroes   bool
 	secured    bool
 	structured bool
-	mapped     *string // the export for which block status was asked
+	statusFor  *string // the export for which block status was asked
 
 	name string
 	size int64
@@ -141,7 +141,7 @@ func (h *handshake) list(ctx context.Context) error {
 // describe answers INFO and GO. It sends the same facts whichever were asked for.
 func (h *handshake) describe(ctx context.Context, f *fields) error {
 	name := f.string()
-	f.bytes(2 * f.number(2))
+	f.bytes(2 * f.number(2)) // the list of facts asked for
 	if !f.whole() {
 		return h.refuse(repErrInvalid, "the option's lengths do not add up")
 	}
@@ -170,7 +170,7 @@ func (h *handshake) exportName(ctx context.Context, name string) error {
 	h.name, h.disk, h.size = name, disk, size
 	answer := appendExport(nil, size)
 	if !h.noZeroes {
-		answer = append(answer, make([]byte, 124)...)
+		answer = append(answer, make([]byte, 124)...) // reserved by the specification
 	}
 	_, err = h.conn.Write(answer)
 	return err
@@ -181,10 +181,11 @@ func appendExport(b []byte, size int64) []byte {
 	return be.AppendUint16(be.AppendUint64(b, uint64(size)), flags)
 }
 
+// metaContext answers LIST_META_CONTEXT and SET_META_CONTEXT.
 func (h *handshake) metaContext(f *fields) error {
 	listing := h.option == optListMetaContext
 	if !listing {
-		h.mapped = nil
+		h.statusFor = nil
 	}
 	name, queries := f.string(), f.number(4)
 	matched := listing && queries == 0
@@ -202,7 +203,7 @@ func (h *handshake) metaContext(f *fields) error {
 	}
 	var id uint32
 	if !listing {
-		id, h.mapped = allocationContextID, &name
+		id, h.statusFor = allocationContextID, &name
 	}
 	return errors.Join(
 		h.reply(repMetaContext, append(be.AppendUint32(nil, id), allocationContext...)),
@@ -226,6 +227,7 @@ func (h *handshake) reply(kind optionReply, data []byte) error {
 	return err
 }
 
+// message makes an error's text fit for the wire.
 func message(text string) []byte {
 	return []byte(strings.ToValidUTF8(text[:min(len(text), maxMessage)], ""))
 }

@@ -6,9 +6,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
-	"math/bits"
 	"net"
-	"runtime"
 	"sync"
 	"time"
 
@@ -41,24 +39,25 @@ type request struct {
 // requests, workers carry them out, and one goroutine writes the replies, as
 // many to a system call as are ready.
 type session struct {
-	conn       net.Conn
-	disk       Disk
-	size       uint64
-	structured bool
-	mapped     bool // block status was negotiated
-	logger     *slog.Logger
-	logFailure sync.Once
+	conn        net.Conn
+	disk        Disk
+	size        uint64
+	structured  bool
+	blockStatus bool // was negotiated for this export
+	logger      *slog.Logger
+	logFailure  sync.Once
 
-	room, serverRoom *semaphore.Weighted // bytes of buffers
+	room, serverRoom *semaphore.Weighted // bytes of buffers, for this connection and for all
 	work             chan *request
 	replies          chan *request
 	workers          sync.WaitGroup
 }
 
+// transmit serves the export that a handshake has chosen, until the connection ends.
 func transmit(ctx context.Context, h *handshake) error {
 	s := &session{
 		conn: h.conn, disk: h.disk, size: uint64(h.size),
-		structured: h.structured, mapped: h.mapped != nil && *h.mapped == h.name,
+		structured: h.structured, blockStatus: h.statusFor != nil && *h.statusFor == h.name,
 		logger:     h.server.Logger.With("export", h.name),
 		room:       semaphore.NewWeighted(maxBuffered),
 		serverRoom: h.server.room,
@@ -95,7 +94,7 @@ func (s *session) receive(ctx context.Context) error {
 			continue
 		}
 		select {
-		case s.work <- r:
+		case s.work <- r: // to an idle worker
 		default:
 			if started < maxRequests {
 				started++
@@ -166,82 +165,3 @@ func (s *session) readPayload(in *bufio.Reader, r *request) error {
 }
 
 func (r *request) data() []byte { return (*r.buffer)[:r.length] }
-
-// send writes replies until there are no more. After a failure it only drops them.
-func (s *session) send() (err error) {
-	out := bufio.NewWriterSize(impatient{s.conn}, socketBuffer)
-	for r := range s.replies {
-		// A bufio.Writer keeps its first error for Flush.
-		_, _ = out.Write(s.appendReplyHeader(out.AvailableBuffer(), r))
-		_, _ = out.Write(r.payload)
-		if r.buffer != nil {
-			s.returnBuffer(r.buffer)
-		}
-		if len(s.replies) == 0 {
-			runtime.Gosched() // workers that are nearly done can share this system call
-		}
-		if len(s.replies) == 0 && err == nil {
-			if err = out.Flush(); err != nil {
-				s.conn.Close()
-			}
-		}
-	}
-	return err
-}
-
-// appendReplyHeader also settles r.payload, which is to follow the header.
-func (s *session) appendReplyHeader(b []byte, r *request) []byte {
-	if r.errno != 0 {
-		r.payload = nil
-	}
-	if !s.structured {
-		return be.AppendUint64(be.AppendUint32(be.AppendUint32(b, magicSimpleReply), uint32(r.errno)), r.cookie)
-	}
-	chunk := func(kind uint16, prefix int) []byte {
-		b = be.AppendUint16(be.AppendUint16(be.AppendUint32(b, magicStructuredReply), replyFlagDone), kind)
-		return be.AppendUint32(be.AppendUint64(b, r.cookie), uint32(prefix+len(r.payload)))
-	}
-	switch {
-	case r.errno != 0:
-		r.payload = message(r.why)
-		return be.AppendUint16(be.AppendUint32(chunk(replyError, 6), uint32(r.errno)), uint16(len(r.payload)))
-	case len(r.payload) == 0:
-		return chunk(replyNone, 0)
-	case r.command == cmdRead:
-		return be.AppendUint64(chunk(replyOffsetData, 8), r.offset)
-	}
-	return be.AppendUint32(chunk(replyBlockStatus, 4), allocationContextID)
-}
-
-// impatient gives up on a client that stops reading.
-type impatient struct{ conn net.Conn }
-
-func (w impatient) Write(p []byte) (int, error) {
-	if err := w.conn.SetWriteDeadline(time.Now().Add(stallTimeout)); err != nil {
-		return 0, err
-	}
-	return w.conn.Write(p)
-}
-
-// buffers[i] holds buffers of 1<<i bytes.
-var buffers [32]sync.Pool
-
-func (s *session) takeBuffer(ctx context.Context, length uint32) (*[]byte, error) {
-	class := bits.Len32(max(length, preferredBlock) - 1)
-	if err := s.room.Acquire(ctx, 1<<class); err != nil {
-		return nil, err
-	}
-	if err := s.serverRoom.Acquire(ctx, 1<<class); err != nil {
-		return nil, err
-	}
-	if b, ok := buffers[class].Get().(*[]byte); ok {
-		return b, nil
-	}
-	return new(make([]byte, 1<<class)), nil
-}
-
-func (s *session) returnBuffer(b *[]byte) {
-	s.room.Release(int64(len(*b)))
-	s.serverRoom.Release(int64(len(*b)))
-	buffers[bits.TrailingZeros(uint(len(*b)))].Put(b)
-}
