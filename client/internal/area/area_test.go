@@ -147,10 +147,10 @@ func TestDamageIsMendedAndNeverServed(t *testing.T) {
 		return func(b []byte) []byte { b[at] ^= 1; return b }
 	}
 	for name, damage := range map[string]func([]byte) []byte{
-		"header":      flip(10),
-		"first chunk": flip(headerSize),
-		"later chunk": flip(headerSize + 2*chunkSize + 5),
-		"checksum":    flip(headerSize + len(data) + 5),
+		"label":       flip(int(fileSize(int64(len(data)))) - labelSize + 10),
+		"first chunk": flip(0),
+		"later chunk": flip(2*chunkSize + 5),
+		"checksum":    flip(len(data) + 5),
 		"cut short":   func(b []byte) []byte { return b[:len(b)/2] },
 		"emptied":     func([]byte) []byte { return nil },
 	} {

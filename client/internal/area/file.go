@@ -6,18 +6,23 @@ import (
 	"hash/crc32"
 	"io"
 	"os"
+
+	"golang.org/x/sys/unix"
 )
 
-// A copy's file:
+// A copy's file, and the label at its end:
 //
-//	| CRC | id | version | size | name's length | name | .. | the blob's bytes | a CRC for each chunk |
+//	| the blob's bytes | a CRC for each chunk | label |
+//	| CRC | id | version | size | name's length | name | .. |
 //
-// Each chunk's CRC starts from the header's, so it vouches for this version only.
+// Each chunk's CRC starts from the label's, so it vouches for this version only.
+// The bytes come first so that chunks are aligned, which lets the kernel cache
+// each in one piece of memory.
 const (
-	headerSize = 4 << 10
-	nameAt     = 32
-	chunkSize  = 256 << 10
-	sumSize    = 4
+	labelSize = 4 << 10
+	nameAt    = 32
+	chunkSize = 256 << 10
+	sumSize   = 4
 )
 
 var (
@@ -34,16 +39,19 @@ type Version struct {
 
 func chunks(size int64) int64 { return (size + chunkSize - 1) / chunkSize }
 
-func fileSize(size int64) int64 { return headerSize + size + chunks(size)*sumSize }
+func fileSize(size int64) int64 { return size + chunks(size)*sumSize + labelSize }
+
+// sumAt returns where the CRC of the chunk at off lies, in the copy of a blob of that size.
+func sumAt(size, off int64) int64 { return size + off/chunkSize*sumSize }
 
 // blobSize is the inverse of fileSize.
 func blobSize(fileSize int64) int64 {
-	rest := fileSize - headerSize
+	rest := fileSize - labelSize
 	return max(0, rest-(rest+chunkSize+sumSize-1)/(chunkSize+sumSize)*sumSize)
 }
 
-func encodeHeader(name string, v Version) []byte {
-	b := make([]byte, headerSize)
+func encodeLabel(name string, v Version) []byte {
+	b := make([]byte, labelSize)
 	le.PutUint64(b[4:], v.ID)
 	le.PutUint64(b[12:], v.Version)
 	le.PutUint64(b[20:], uint64(v.Size))
@@ -60,21 +68,33 @@ type copyFile struct {
 	seed    uint32
 }
 
-// openCopy removes a file whose header is damaged.
+// openCopy removes a file whose label is damaged.
 func (a *Area) openCopy(key string) (*copyFile, error) {
 	f, err := a.root.Open(key + copySuffix)
 	if err != nil {
 		return nil, err
 	}
-	b := make([]byte, headerSize)
-	if _, err := io.ReadFull(f, b); err == nil && le.Uint32(b) == crc32.Checksum(b[sumSize:], castagnoli) {
-		name := string(b[nameAt:][:min(le.Uint32(b[28:]), headerSize-nameAt)])
-		if keyOf(name) == key {
-			return &copyFile{f, name, Version{le.Uint64(b[4:]), le.Uint64(b[12:]), int64(le.Uint64(b[20:]))}, le.Uint32(b)}, nil
-		}
+	c := &copyFile{File: f}
+	if c.readLabel() && keyOf(c.name) == key {
+		return c, nil
 	}
 	f.Close()
 	return nil, errors.Join(errDamaged, a.remove(key+copySuffix))
+}
+
+func (f *copyFile) readLabel() (sound bool) {
+	info, err := f.Stat()
+	if err != nil {
+		return false
+	}
+	b := make([]byte, labelSize)
+	if _, err := f.ReadAt(b, info.Size()-labelSize); err != nil {
+		return false
+	}
+	f.seed = le.Uint32(b)
+	f.version = Version{ID: le.Uint64(b[4:]), Version: le.Uint64(b[12:]), Size: int64(le.Uint64(b[20:]))}
+	f.name = string(b[nameAt:][:min(le.Uint32(b[28:]), labelSize-nameAt)])
+	return f.seed == crc32.Checksum(b[sumSize:], castagnoli)
 }
 
 // send writes each chunk to w once it has been checked, and returns how many
@@ -84,8 +104,8 @@ func (f *copyFile) send(w io.Writer) (sent int64, err error) {
 	buffer, sum := make([]byte, min(chunkSize, size)), make([]byte, sumSize)
 	for sent < size {
 		chunk := buffer[:min(chunkSize, size-sent)]
-		_, chunkErr := f.ReadAt(chunk, headerSize+sent)
-		_, sumErr := f.ReadAt(sum, headerSize+size+sent/chunkSize*sumSize)
+		_, chunkErr := f.ReadAt(chunk, sent)
+		_, sumErr := f.ReadAt(sum, sumAt(size, sent))
 		if chunkErr != nil || sumErr != nil || le.Uint32(sum) != crc32.Update(f.seed, castagnoli, chunk) {
 			return sent, errDamaged
 		}
@@ -99,12 +119,13 @@ func (f *copyFile) send(w io.Writer) (sent int64, err error) {
 
 // partFile is a copy that is being written.
 type partFile struct {
-	file      *os.File
-	name      string
-	size      int64
-	written   int64
-	seed, sum uint32
-	err       error // the first; the copy is then given up
+	file    *os.File
+	name    string
+	size    int64
+	written int64
+	chunk   []byte // follows what is written
+	seed    uint32
+	err     error // the first; the copy is then given up
 }
 
 func (p *partFile) writeAt(b []byte, off int64) {
@@ -114,20 +135,26 @@ func (p *partFile) writeAt(b []byte, off int64) {
 }
 
 func (p *partFile) begin(name string, v Version) {
-	header := encodeHeader(name, v)
-	p.size, p.seed, p.sum = v.Size, le.Uint32(header), le.Uint32(header)
-	p.writeAt(header, 0)
+	// Taking all the blocks at once only saves time, so it may fail.
+	_ = unix.Fallocate(int(p.file.Fd()), 0, 0, fileSize(v.Size))
+	label := encodeLabel(name, v)
+	p.size, p.seed, p.chunk = v.Size, le.Uint32(label), make([]byte, 0, min(chunkSize, v.Size))
+	p.writeAt(label, fileSize(v.Size)-labelSize)
 }
 
 func (p *partFile) append(b []byte) {
-	p.writeAt(b, headerSize+p.written)
-	for len(b) > 0 {
-		n := min(int64(len(b)), chunkSize-p.written%chunkSize)
-		p.sum = crc32.Update(p.sum, castagnoli, b[:n])
-		b, p.written = b[n:], p.written+n
-		if p.written%chunkSize == 0 || p.written == p.size {
-			p.writeAt(le.AppendUint32(nil, p.sum), headerSize+p.size+(chunks(p.written)-1)*sumSize)
-			p.sum = p.seed
+	for len(b) > 0 && p.err == nil {
+		n := min(len(b), chunkSize-len(p.chunk))
+		p.chunk, b = append(p.chunk, b[:n]...), b[n:]
+		if len(p.chunk) == chunkSize || p.written+int64(len(p.chunk)) == p.size {
+			p.writeChunk()
 		}
 	}
+}
+
+func (p *partFile) writeChunk() {
+	p.writeAt(p.chunk, p.written)
+	p.writeAt(le.AppendUint32(nil, crc32.Update(p.seed, castagnoli, p.chunk)), sumAt(p.size, p.written))
+	p.written += int64(len(p.chunk))
+	p.chunk = p.chunk[:0]
 }

@@ -104,9 +104,11 @@ func (a *Area) admit(name string, v Version) (part *partFile, err error) {
 			return err
 		}
 		part = &partFile{file: f, name: file, err: errors.Join(tryLock(f), f.Truncate(fileSize(v.Size)))}
-		part.begin(name, v)
 		return nil
 	})
+	if part != nil {
+		part.begin(name, v) // which may take a while, so not under the lock
+	}
 	return part, err
 }
 
