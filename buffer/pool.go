@@ -25,7 +25,7 @@ import (
 // Limits on the number of frames. A Report of the largest pool must fit in a peer's send queue.
 const (
 	MinFrames = 4
-	maxFrames = 1 << 23
+	MaxFrames = 1 << 23
 )
 
 // Frame is room for one page.
@@ -95,8 +95,8 @@ func (p *Pool) Resize(frames int) error {
 	switch {
 	case frames < MinFrames:
 		return fmt.Errorf("%w: it has %d frames of %d bytes, and needs at least %d", errs.ErrPoolTooSmall, frames, p.pageSize, MinFrames)
-	case frames > maxFrames:
-		return fmt.Errorf("%w: a pool has at most %d frames, not %d", errs.ErrTooLarge, maxFrames, frames)
+	case frames > MaxFrames:
+		return fmt.Errorf("%w: a pool has at most %d frames, not %d", errs.ErrTooLarge, MaxFrames, frames)
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -265,6 +265,16 @@ func (p *Pool) Room(most int) int {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return min(max(p.size-p.used(), 0)+p.policy.Room(most), most)
+}
+
+// Hottest returns the pages that the policy would evict last, at most that many, the very last at the end.
+func (p *Pool) Hottest(most int) (pages []page.ID) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for i := range p.policy.Victims {
+		pages = append(pages, page.ID(p.frames[i].page.ID))
+	}
+	return pages[max(len(pages)-most, 0):]
 }
 
 // Tell passes any other event about an occupied frame to the policy.

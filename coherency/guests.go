@@ -72,17 +72,25 @@ func (c *Cache) worthPassing(e *entry) bool {
 
 // pass sends a copy that is about to be dropped to a peer, if one has room.
 func (c *Cache) pass(e *entry) {
-	if !e.current() || e.dirty || e.lsn != e.floor || c.cfg.Log.End() < e.logged {
+	if !c.passable(e) {
 		return
 	}
 	if host, found := c.findHost(); found {
-		e.passed = true
-		e.image.Stamp(e.id)
-		c.stats.SentPage(host)
-		c.stats.Add(stats.GuestsSent, 1)
-		c.link.SendPeer(host, &wire.Image{Data: e.image, Guest: true, PassesCustody: true})
-		c.link.Send(&wire.Passed{PageVersion: wire.PageVersion{Page: e.id, LSN: e.lsn}, To: host})
+		c.sendGuest(e, host)
 	}
+}
+
+func (c *Cache) passable(e *entry) bool {
+	return e.current() && !e.dirty && e.lsn == e.floor && c.cfg.Log.End() >= e.logged
+}
+
+func (c *Cache) sendGuest(e *entry, host int) {
+	e.passed = true
+	e.image.Stamp(e.id)
+	c.stats.SentPage(host)
+	c.stats.Add(stats.GuestsSent, 1)
+	c.link.SendPeer(host, &wire.Image{Data: e.image, Guest: true, PassesCustody: true})
+	c.link.Send(&wire.Passed{PageVersion: wire.PageVersion{Page: e.id, LSN: e.lsn}, To: host})
 }
 
 // welcome keeps a guest that has just been installed.

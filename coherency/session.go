@@ -2,13 +2,9 @@ package coherency
 
 import (
 	"cmp"
-	"context"
 	"slices"
 
 	"github.com/tarn-db/tarn/internal/lock"
-	"github.com/tarn-db/tarn/internal/page"
-	"github.com/tarn-db/tarn/internal/sched"
-	"github.com/tarn-db/tarn/internal/wal"
 	"github.com/tarn-db/tarn/internal/wire"
 )
 
@@ -62,39 +58,4 @@ func (c *Cache) repeatRequests(e *entry) {
 			c.askLeader(e, &e.locks[i])
 		}
 	}
-}
-
-// Drain refuses further commits, writes every dirty page and gives up all ownership.
-func (c *Cache) Drain(ctx context.Context) error {
-	c.commit.Lock()
-	c.leaving.Store(true)
-	c.commit.Unlock()
-
-	dirty, tenures := wal.Debts{}, []page.ID{}
-	for i := range c.shards {
-		s := &c.shards[i]
-		s.Lock()
-		for e := range s.entries.all {
-			if e.tenure == owned {
-				tenures = append(tenures, e.id)
-			}
-			if e.dirty {
-				dirty[e.id] = e.floor
-			}
-		}
-		s.Unlock()
-	}
-	if err := c.Clean(ctx, dirty); err != nil {
-		return err
-	}
-	slices.Sort(tenures)
-	for _, id := range tenures {
-		c.update(id, func(e *entry) { e.shed = e.tenure == owned })
-	}
-	for c.tenures.Load() > 0 && c.err() == nil {
-		if !sched.Sleep(ctx, c.rt, c.link.Timing.Tick/5) {
-			return context.Cause(ctx)
-		}
-	}
-	return c.err()
 }

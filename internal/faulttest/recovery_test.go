@@ -20,6 +20,8 @@ const (
 	rowsPerLeaf = page.MinSize/rowSize - 1 // keys take the room of one
 	// probes is the number of the victim's rows that must have been updated for its pages to count as usable.
 	probes = 32
+	// calmPeriod is how long the bystanders run before the kill, for comparison.
+	calmPeriod = 2 * time.Second
 )
 
 // Only the pool differs from the defaults: it must hold the dirty pages and some more.
@@ -40,8 +42,8 @@ func benchmarkRecovery(b *testing.B, l layout) {
 			var usable, stalls []time.Duration
 			for round := 0; b.Loop(); round++ {
 				victim := (c.index(c.awaitTidy().Leader) + offset) % len(c.nodes)
-				took, stall := c.measureRecovery(victim, data, round)
-				b.Logf("usable after %v; the slowest bystander took %v", took, stall)
+				took, stall, calm := c.measureRecovery(victim, data, round)
+				b.Logf("usable after %v; the slowest bystander took %v, and before the kill %v", took, stall, calm)
 				usable, stalls = append(usable, took), append(stalls, stall)
 				c.heal()
 			}
@@ -54,7 +56,7 @@ func benchmarkRecovery(b *testing.B, l layout) {
 	}
 }
 
-func (c *cluster) measureRecovery(victim int, data rows, round int) (usable, stall time.Duration) {
+func (c *cluster) measureRecovery(victim int, data rows, round int) (usable, stall, calm time.Duration) {
 	t, ctx := c.t, c.t.Context()
 	survivors := []*client.Client{c.dial((victim + 1) % 3), c.dial((victim + 2) % 3)}
 	value := repeated("-")
@@ -79,14 +81,18 @@ func (c *cluster) measureRecovery(victim int, data rows, round int) (usable, sta
 	must(t, err)
 	must(t, pass(0))
 	must(t, pass(1))
-	stall = 0
-	bystanders.Go(func() (err error) {
-		for turn := 0; !over.Load() && err == nil; turn++ {
+	keepPassing := func(until func() bool) (err error) {
+		stall = 0
+		for turn := 0; !until() && err == nil; turn++ {
 			err = pass(turn)
 			time.Sleep(5 * time.Millisecond)
 		}
 		return err
-	})
+	}
+	began := time.Now()
+	must(t, keepPassing(func() bool { return time.Since(began) > calmPeriod }))
+	calm = stall
+	bystanders.Go(func() error { return keepPassing(over.Load) })
 
 	var ops []client.Op
 	for i := range probes {
@@ -100,7 +106,7 @@ func (c *cluster) measureRecovery(victim int, data rows, round int) (usable, sta
 	over.Store(true)
 	must(t, bystanders.Wait())
 	must(t, err)
-	return usable, stall
+	return usable, stall, calm
 }
 
 // putEvery writes every nth row, in big transactions.

@@ -9,10 +9,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tarn-db/tarn/internal/await"
 	"github.com/tarn-db/tarn/internal/clustertest"
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/host"
 	"github.com/tarn-db/tarn/internal/size"
+	"github.com/tarn-db/tarn/internal/stats"
 	"github.com/tarn-db/tarn/internal/wire"
 )
 
@@ -44,6 +46,25 @@ func TestLeadersLeaveOneByOne(t *testing.T) {
 	}
 	c.Restart(1)
 	increment(t, c.Nodes[1], 4)
+}
+
+func TestLeavingNodeHandsOnItsHotPages(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, clustertest.Options{Nodes: 2})
+	heir, leaver := c.Nodes[c.Leader()], c.Nodes[1-c.Leader()]
+	increment(t, leaver, 1)
+	must(t, leaver.Close())
+	sent := leaver.Stats().Snapshot().Counts[stats.GuestsSent]
+	if sent == 0 {
+		t.Fatal("it sent no page")
+	}
+	count := func(counter stats.Counter) uint64 { return heir.Stats().Snapshot().Counts[counter] }
+	await.True(t, "the pages arrive", func() bool { return count(stats.PagesReceived) >= sent })
+	misses := count(stats.Misses)
+	increment(t, heir, 2)
+	if more := count(stats.Misses) - misses; more != 0 {
+		t.Errorf("the heir went to the disk for %d accesses", more)
+	}
 }
 
 func TestAllCloseAtOnce(t *testing.T) {

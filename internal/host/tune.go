@@ -29,6 +29,10 @@ func (h *Host) checkPoolSize(poolSize int64) error {
 		least := size.Bytes(buffer.MinFrames * h.disk.Geometry.PageSize)
 		return fmt.Errorf("%w: %v is less than %v; raise --pool-size", errs.ErrPoolTooSmall, size.Bytes(poolSize), least)
 	}
+	if h.framesIn(poolSize) > buffer.MaxFrames {
+		most := size.Bytes(buffer.MaxFrames * h.disk.Geometry.PageSize)
+		return fmt.Errorf("%w: a pool of %v is more than %v; lower --pool-size", errs.ErrTooLarge, size.Bytes(poolSize), most)
+	}
 	return nil
 }
 

@@ -12,8 +12,8 @@ import (
 
 var errLeaving = errors.New("this node is leaving")
 
-// Leave writes everything back, frees the slot and tells the leader. Whether or
-// not that succeeds, the member has stopped when it returns; what is left
+// Leave writes everything back, hands on its hot pages, frees the slot and tells the
+// leader. Whether or not that succeeds, the member has stopped when it returns; what is left
 // undone is recovered as after a crash.
 func (m *Member) Leave(ctx context.Context) error {
 	defer m.Stop()

@@ -20,7 +20,7 @@ const (
 	DirtyVictims
 	PagesSent
 	PagesReceived
-	GuestsSent // victims passed to a peer with room; they count among PagesSent too
+	GuestsSent // victims passed to a peer with room, and a leaving node's hot pages; they count among PagesSent too
 	HandOvers  // ownership given to another node
 	Recalls    // leases recalled from this node
 	Rebuilds   // pages rebuilt from the logs

@@ -3,8 +3,10 @@ package directory
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
+	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/volume"
 	"github.com/tarn-db/tarn/internal/wire"
 )
@@ -115,9 +117,7 @@ func (d *Directory) recover(r *wire.Recovered) {
 		return
 	}
 	dead := d.In(wire.Dead)
-	for _, id := range d.PagesOf(dead) {
-		delete(d.Owners, id)
-	}
+	maps.DeleteFunc(d.Owners, func(_ page.ID, t Tenure) bool { return dead.Has(t.Slot) })
 	for _, p := range r.Adopted {
 		d.beginTenure(p.Page, steward, p.LSN, true)
 	}

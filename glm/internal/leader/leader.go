@@ -44,6 +44,8 @@ type Leader struct {
 	waiting map[lock.Txn]*waiter
 	churn   churn
 
+	orphanage orphanage
+
 	proposal
 }
 
@@ -134,6 +136,7 @@ func (l *Leader) Tick(now sched.Time) {
 	l.watchMembers(elapsed)
 	l.watchWaiters()
 	l.watchExiles()
+	l.settleSomeOrphans()
 	l.churn.tick(now)
 	l.scheduleProposal()
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tarn-db/tarn/glm/internal/directory"
 	"github.com/tarn-db/tarn/internal/lock"
+	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/stats"
 	"github.com/tarn-db/tarn/internal/volume"
 	"github.com/tarn-db/tarn/internal/wire"
@@ -110,5 +111,37 @@ func TestWaitersAreNotSentToEachOtherForEver(t *testing.T) {
 	}
 	if loading == 0 {
 		t.Error("nobody was sent to the disk")
+	}
+}
+
+func TestOrphansAreAnnouncedAtAPaceAndBeforeTheirUse(t *testing.T) {
+	const steward, pages = 0, 2 * orphansPerTick
+	c := newCourt()
+	for slot := range members {
+		c.say(slot, &wire.Report{})
+	}
+	var recovered wire.Recovered
+	for id := range page.ID(pages) {
+		c.dir.Owners[id] = directory.Tenure{Slot: steward, Epoch: 1, LSN: 5, Dirty: true}
+		recovered.Adopted = append(recovered.Adopted, wire.PageVersion{Page: id, LSN: 5})
+	}
+	announced := func() (n int) {
+		for _, l := range c.outbox {
+			if _, ok := l.Message.(*wire.Owned); ok {
+				n++
+			}
+		}
+		return n
+	}
+	c.outbox = nil
+	c.orphaned(nil, &recovered)
+	c.askToRead(1)
+	if _, first := c.outbox[0].Message.(*wire.Owned); !first || announced() != 1 || c.grants()[0].Version.LSN != 5 {
+		t.Fatalf("a read of one orphan led to %v", c.outbox)
+	}
+	for _, want := range []int{orphansPerTick, pages, pages} {
+		if c.Tick(c.now + 1); announced() != want {
+			t.Fatalf("%d orphans are announced, want %d", announced(), want)
+		}
 	}
 }

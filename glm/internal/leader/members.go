@@ -148,10 +148,14 @@ func (l *Leader) membersChanged() {
 // dropMembers withdraws the requests of the expelled. What they hold stays
 // theirs until they are recovered (F7).
 func (l *Leader) dropMembers(expelled, recovered wire.SlotSet) {
-	touched := l.pagesWhere(func(p *pageState) bool {
-		return p.busy() || recovered != 0 && (len(p.leases) > 0 || p.copies&recovered != 0 || p.copies == 0)
-	})
-	for _, p := range touched {
+	var busy []*pageState
+	oldHints := len(l.hints)
+	for _, p := range l.pages {
+		if p.busy() {
+			busy = append(busy, p)
+		} else if recovered == 0 {
+			continue
+		}
 		p.locks.Remove(func(r *lock.Request[ask]) bool { return !r.Granted && expelled.Has(r.Txn.Slot()) })
 		for slot := range (expelled | recovered).All() {
 			p.withdrawClaim(slot)
@@ -159,9 +163,13 @@ func (l *Leader) dropMembers(expelled, recovered wire.SlotSet) {
 		for slot := range recovered.All() {
 			p.forget(slot)
 		}
-		l.setCopies(p, p.copies&^recovered)
+		if !l.isOrphan(p.id) { // which has its turn later
+			l.setCopies(p, p.copies&^recovered)
+			l.forgetIfUnused(p)
+		}
 	}
-	l.advanceAll(touched)
+	slices.Sort(l.hints[oldHints:]) // a map's order would keep a simulation from repeating
+	l.advanceAll(inOrder(busy))
 }
 
 func (l *Leader) view() *wire.View {

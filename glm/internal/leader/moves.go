@@ -143,25 +143,10 @@ func (l *Leader) announceOwner(p *pageState, source wire.Source) {
 	}
 }
 
-// adopted acts on a recovery: whatever the leader knew of the orphans is out of date.
-func (l *Leader) adopted(orphans []page.ID, r *wire.Recovered) {
-	for _, id := range orphans {
-		if p := l.pages[id]; p != nil {
-			l.doubtVersion(p)
-			l.setCopies(p, 0)
-			if p.move != nil {
-				p.move.yield, p.move.asked = nil, false
-			}
-		}
-	}
-	for _, adopted := range r.Adopted {
-		p := l.page(adopted.Page)
-		l.doubtVersion(p)
-		l.announceOwner(p, wire.NoSource)
-	}
-}
-
 func (l *Leader) clean(slot int, c *wire.Clean) {
+	if l.isOrphan(c.Page) {
+		l.settleIfOrphan(l.page(c.Page))
+	}
 	tenure, owned := l.dir.Owners[c.Page]
 	switch p := l.pages[c.Page]; {
 	case !l.ready: // it will ask again

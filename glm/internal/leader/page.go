@@ -43,6 +43,7 @@ func (l *Leader) page(id page.ID) *pageState {
 		l.doubtVersion(p)
 		l.pages[id] = p
 	}
+	l.settleIfOrphan(p)
 	return p
 }
 
@@ -105,6 +106,10 @@ func (l *Leader) advance(p *pageState) {
 	if len(p.locks) == 0 {
 		p.locks = nil
 	}
+	l.forgetIfUnused(p)
+}
+
+func (l *Leader) forgetIfUnused(p *pageState) {
 	if !p.busy() && len(p.leases) == 0 && p.copies == 0 && l.pages[p.id] == p {
 		if _, owned := l.dir.Owners[p.id]; !owned {
 			delete(l.pages, p.id)
@@ -131,6 +136,10 @@ func (l *Leader) pagesWhere(chosen func(*pageState) bool) (pages []*pageState) {
 			pages = append(pages, p)
 		}
 	}
+	return inOrder(pages)
+}
+
+func inOrder(pages []*pageState) []*pageState {
 	slices.SortFunc(pages, func(a, b *pageState) int { return cmp.Compare(a.id, b.id) })
 	return pages
 }

@@ -116,9 +116,9 @@ func (l *Leader) proposeHints() (lists []directory.CopyList) {
 
 // Applied acts on the proposed entry, which the directory has just taken in.
 func (l *Leader) Applied(e *directory.Entry) {
-	// Adoption comes first, so that nothing is granted on an orphan's old version.
+	// Recovery comes first, so that nothing is granted on an orphan's old version.
 	if len(e.Recovered) > 0 && !l.dir.NeedsRecovery() {
-		l.adopted(l.orphans, &e.Recovered[0])
+		l.orphaned(l.orphans, &e.Recovered[0])
 	} else if len(e.Recovered) > 0 && e.Recovered[0].Attempt == l.dir.Attempt {
 		l.Logger.Error("recovery has run out of spare blocks: stop all nodes and run `tarn repair`")
 	}
