@@ -32,8 +32,8 @@ func BenchmarkRead(b *testing.B) {
 	keys := loadBenchTable(b, dial(b, client.Options{Addrs: addrs}), 1000)
 	for _, source := range []struct {
 		name  string
-		cache *client.RowCache
-	}{{"node", nil}, {"private", &client.RowCache{}}, {"shared", &client.RowCache{SharedFile: filepath.Join(b.TempDir(), "cache")}}} {
+		cache *client.RowCacheOptions
+	}{{"node", nil}, {"private", &client.RowCacheOptions{}}, {"shared", &client.RowCacheOptions{SharedFile: filepath.Join(b.TempDir(), "cache")}}} {
 		b.Run(source.name, func(b *testing.B) {
 			c, ctx := dial(b, client.Options{Addrs: addrs, RowCache: source.cache}), b.Context()
 			read := func(i int) {

@@ -30,7 +30,7 @@ var clock sched.System
 // a hold (hold.go). Transactions use it through a cachedTx. Its methods covers
 // and countMessages accept a nil cache.
 type cache struct {
-	options RowCache
+	options RowCacheOptions
 	client  *Client
 	rows    *rowcache.Cache
 	hold    *hold // under O2PL
@@ -45,7 +45,7 @@ type cache struct {
 	watchFailed time.Time
 }
 
-func openCache(ctx context.Context, client *Client, o RowCache) (_ *cache, err error) {
+func openCache(ctx context.Context, client *Client, o RowCacheOptions) (_ *cache, err error) {
 	o = o.withDefaults()
 	if err := o.check(); err != nil {
 		return nil, err

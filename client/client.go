@@ -17,7 +17,7 @@ type Options struct {
 	// Pinned keeps the client from using nodes that are not in Addrs.
 	Pinned bool
 	// RowCache turns on a cache of rows in this process, or on this host.
-	RowCache *RowCache
+	RowCache *RowCacheOptions
 }
 
 // Client is safe for concurrent use. One is enough for a process.

@@ -110,6 +110,7 @@ func scansPage(f fixture) {
 	}))
 	must(f, f.view(f.on(2, nil), func(table *client.Table) error {
 		f.expect("all", slices.Equal(scan(table, client.Range{}), keys), true)
+		f.expect("up to a limit", slices.Equal(scan(table, client.Range{Limit: 1001}), keys[:1001]), true)
 		backwards := scan(table, client.Range{Start: []byte("0100"), End: []byte("2400"), Reverse: true})
 		slices.Reverse(backwards)
 		f.expect("backwards", slices.Equal(backwards, keys[100:2400]), true)
@@ -352,7 +353,7 @@ func TestFullVolume(t *testing.T) {
 	format := host.FormatOptions{Size: 24 * size.MiB}
 	format.Slots, format.LogSize = 2, 4*size.MiB
 	f := newFixture(t, clustertest.Start(t, clustertest.Options{Nodes: 1, Format: format}))
-	c := f.on(0, &client.RowCache{})
+	c := f.on(0, &client.RowCacheOptions{})
 	f.read(c, "makes the table a cached one")
 	var small []client.Op
 	for i := range 3000 {

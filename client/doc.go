@@ -11,7 +11,7 @@
 // Large objects lie outside transactions. [Client.PutBlob] and [Client.GetBlob]
 // stream them whole, and a [Blob] reads and writes one in place.
 //
-// Two caches are optional: a [RowCache] in memory, and a [BlobCache] on a local disk.
+// Two caches are optional: one of rows in memory ([RowCacheOptions]), and a [BlobCache] on a local disk.
 //
 // # Failures
 //

@@ -67,7 +67,7 @@ func ExampleClient_Do() {
 }
 
 func ExampleClient_GetCached() {
-	ctx, db, stop := connect(&client.RowCache{})
+	ctx, db, stop := connect(&client.RowCacheOptions{})
 	defer stop()
 
 	if err := db.Put(ctx, "settings", []byte("theme"), []byte("dark")); err != nil {
@@ -78,7 +78,7 @@ func ExampleClient_GetCached() {
 	// Output: dark <nil>
 }
 
-func connect(cache *client.RowCache) (context.Context, *client.Client, func()) {
+func connect(cache *client.RowCacheOptions) (context.Context, *client.Client, func()) {
 	addr, stop := startNode()
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	db, err := client.Dial(ctx, client.Options{Addrs: []string{addr}, RowCache: cache})
@@ -95,7 +95,7 @@ func startNode() (addr string, stop func()) {
 		log.Fatal(err)
 	}
 	ctx, volume := context.Background(), filepath.Join(dir, "volume")
-	if _, _, err := host.Format(ctx, volume, host.FormatOptions{Size: 4 << 30}); err != nil {
+	if _, _, err := host.Format(ctx, volume, host.FormatOptions{Size: 64 << 20}); err != nil {
 		log.Fatal(err)
 	}
 	node, err := host.Start(host.Config{Volume: volume, Dir: filepath.Join(dir, "node"), ClientAddr: "127.0.0.1:0"})

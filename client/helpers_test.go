@@ -49,12 +49,12 @@ func dial(t testing.TB, o client.Options) *client.Client {
 }
 
 // on returns a client that uses one node alone.
-func (f fixture) on(node int, cache *client.RowCache) *client.Client {
+func (f fixture) on(node int, cache *client.RowCacheOptions) *client.Client {
 	return dial(f, client.Options{Addrs: f.Addrs()[node : node+1], Pinned: true, RowCache: cache})
 }
 
 // through returns a client that reaches its first node over a link that the test can break.
-func (f fixture) through(node int, cache *client.RowCache, others ...string) (*client.Client, *relay.Relay) {
+func (f fixture) through(node int, cache *client.RowCacheOptions, others ...string) (*client.Client, *relay.Relay) {
 	link, err := relay.Start(f.Addrs()[node], new(relay.Medium))
 	must(f, err)
 	c := dial(f, client.Options{Addrs: append([]string{link.Addr()}, others...), Pinned: true, RowCache: cache})

@@ -20,10 +20,10 @@ const (
 	minInterval      = time.Millisecond
 )
 
-// RowCache configures a cache of rows. Update and View then use it and stay
+// RowCacheOptions configure a cache of rows. Update and View then use it and stay
 // strictly serializable, and GetCached reads it without a message. The zero
 // value is a good start.
-type RowCache struct {
+type RowCacheOptions struct {
 	// Size is the most bytes that the cache takes. The default is 64 MiB.
 	Size int64
 	// Tables limits caching to these tables. Every write to a table that has
@@ -93,14 +93,14 @@ type RowCacheStats struct {
 	Age time.Duration
 }
 
-func (o RowCache) withDefaults() RowCache {
+func (o RowCacheOptions) withDefaults() RowCacheOptions {
 	o.Size = cmp.Or(o.Size, defaultCacheSize)
 	o.Interval = cmp.Or(o.Interval, defaultInterval)
 	o.Tables = slices.Clone(o.Tables)
 	return o
 }
 
-func (o RowCache) check() error {
+func (o RowCacheOptions) check() error {
 	var problem string
 	switch {
 	case o.Size < minCacheSize || o.Size > maxCacheSize:

@@ -78,7 +78,7 @@ func (f fixture) awaitReport(c *client.Client) {
 }
 
 func ownWrites(f fixture) {
-	c := f.on(0, &client.RowCache{Interval: never})
+	c := f.on(0, &client.RowCacheOptions{Interval: never})
 	f.warm(c, "k")
 	f.put(c, "k", "put")
 	f.expect("after Put", f.cached(c, "k"), "put")
@@ -95,7 +95,7 @@ func ownWrites(f fixture) {
 }
 
 func reportsReachOtherNodes(f fixture) {
-	c := f.on(0, &client.RowCache{Interval: often})
+	c := f.on(0, &client.RowCacheOptions{Interval: often})
 	for round := range 6 {
 		f.warm(c, "k")
 		f.warm(c, "untouched")
@@ -108,7 +108,7 @@ func reportsReachOtherNodes(f fixture) {
 
 func reportsStop(f fixture) {
 	const bound = 50 * time.Millisecond
-	c, link := f.through(0, &client.RowCache{Interval: often})
+	c, link := f.through(0, &client.RowCacheOptions{Interval: often})
 	f.warm(c, "k")
 	link.Set(relay.HoldRequests | relay.HoldReplies)
 	f.put(f.on(1, nil), "k", "new")
@@ -121,7 +121,7 @@ func reportsStop(f fixture) {
 }
 
 func sharedBetweenClients(f fixture) {
-	options := &client.RowCache{SharedFile: filepath.Join(f.TempDir(), "cache"), Size: 1 << 20, Interval: often}
+	options := &client.RowCacheOptions{SharedFile: filepath.Join(f.TempDir(), "cache"), Size: 1 << 20, Interval: often}
 	first, second := f.on(0, options), f.on(1, options)
 	f.put(first, "k", "v")
 	f.warm(first, "k")
@@ -143,7 +143,7 @@ func sharedBetweenClients(f fixture) {
 
 func staleRowComesFresh(f fixture) {
 	for name, protocol := range protocols {
-		c := f.on(0, &client.RowCache{Interval: never, Protocol: protocol})
+		c := f.on(0, &client.RowCacheOptions{Interval: never, Protocol: protocol})
 		f.put(c, name, "old")
 		f.warm(c, name)
 		f.put(f.on(1, nil), name, "new")
@@ -156,7 +156,7 @@ func staleRowComesFresh(f fixture) {
 }
 
 func staleVerdictIsChecked(f fixture) {
-	c := f.on(0, &client.RowCache{Interval: never})
+	c := f.on(0, &client.RowCacheOptions{Interval: never})
 	f.warm(c, "k")
 	f.put(f.on(1, nil), "k", "there")
 	must(f, f.view(c, func(table *client.Table) error {
@@ -168,7 +168,7 @@ func staleVerdictIsChecked(f fixture) {
 func messagesOfEachProtocol(f fixture) {
 	// O2PL's 0 is the point of it; its renewals make other tries cost more.
 	for name, want := range map[string]uint64{"DL": 2, "AOCC": 2, "C2PL": 12, "O2PL": 0} {
-		c := f.on(1, &client.RowCache{Interval: never, Protocol: protocols[name]})
+		c := f.on(1, &client.RowCacheOptions{Interval: never, Protocol: protocols[name]})
 		await.Success(f, name+" reads from its cache", func() error {
 			before := c.RowCacheStats().Messages
 			must(f, f.view(c, func(table *client.Table) error {
@@ -190,7 +190,7 @@ func mixedProtocols(f fixture) {
 	const accounts, rounds = 8, 30
 	clients := []*client.Client{f.on(1, nil)}
 	for _, protocol := range protocols {
-		clients = append(clients, f.on(len(clients)%3, &client.RowCache{Protocol: protocol, Interval: often}))
+		clients = append(clients, f.on(len(clients)%3, &client.RowCacheOptions{Protocol: protocol, Interval: often}))
 	}
 	account := func(i int) []byte { return fmt.Append(nil, "account", i) }
 	var group errgroup.Group
@@ -225,13 +225,13 @@ func mixedProtocols(f fixture) {
 }
 
 func onlyListedTables(f fixture) {
-	c := f.on(0, &client.RowCache{Tables: []string{"another"}})
+	c := f.on(0, &client.RowCacheOptions{Tables: []string{"another"}})
 	f.expect("hits", hits(c, func() { f.cached(c, "k"); f.cached(c, "k"); f.read(c, "k") }), 0)
 }
 
 // A transaction that fails must not keep the next table from being cached.
 func failedFirstRead(f fixture) {
-	c := f.on(0, &client.RowCache{Interval: never})
+	c := f.on(0, &client.RowCacheOptions{Interval: never})
 	ctx, cancel := context.WithCancel(f.ctx)
 	defer cancel()
 	giveUp := errors.New("never mind")
@@ -253,7 +253,7 @@ func failedFirstRead(f fixture) {
 
 func badCacheOptions(f fixture) {
 	shared := filepath.Join(f.TempDir(), "cache")
-	for _, o := range []client.RowCache{
+	for _, o := range []client.RowCacheOptions{
 		{Size: -1}, {Interval: -time.Second}, {Protocol: 9}, {Revalidation: 9},
 		{SharedFile: shared, Size: 8192}, {SharedFile: shared, Protocol: client.O2PL},
 	} {
@@ -289,7 +289,7 @@ func TestRevalidation(t *testing.T) {
 		"auto": client.AutoRevalidation, "SCC": client.SCC, "SGC": client.SGC, "1PCV": client.OnePCV, "2PCV": client.TwoPCV,
 		"BCV 1": client.BCV, "BCV 2": client.BCV, "BCV 3": client.BCV,
 	} {
-		c, link := f.through(0, &client.RowCache{Interval: often, Revalidation: scheme})
+		c, link := f.through(0, &client.RowCacheOptions{Interval: often, Revalidation: scheme})
 		subjects[name] = subject{c, link}
 		// On a slow machine the watch may time out, or a late report refuse a fetch.
 		await.True(t, "every row is cached", func() bool { return readAll(subjects[name], "") == 0 })
@@ -360,7 +360,7 @@ func TestO2PL(t *testing.T) {
 }
 
 func writerWaitsForReader(f fixture) {
-	c, writer := f.on(0, &client.RowCache{Protocol: client.O2PL, Interval: never}), f.on(1, nil)
+	c, writer := f.on(0, &client.RowCacheOptions{Protocol: client.O2PL, Interval: never}), f.on(1, nil)
 	f.put(writer, "k", "old")
 	f.held(c, "k")
 	var written <-chan error
@@ -384,7 +384,7 @@ func writerWaitsForReader(f fixture) {
 }
 
 func silentClient(f fixture) {
-	c, link := f.through(0, &client.RowCache{Protocol: client.O2PL, Interval: never})
+	c, link := f.through(0, &client.RowCacheOptions{Protocol: client.O2PL, Interval: never})
 	f.held(c, "k")
 	link.Set(relay.HoldRequests | relay.HoldReplies)
 	f.put(f.on(1, nil), "k", "new")
@@ -399,7 +399,7 @@ func TestCachesSurviveANodesDeath(t *testing.T) {
 	t.Parallel()
 	const bound = 100 * time.Millisecond
 	f := newFixture(t, clustertest.Start(t, clustertest.Options{}))
-	all := func(cache *client.RowCache) *client.Client {
+	all := func(cache *client.RowCacheOptions) *client.Client {
 		return dial(t, client.Options{Addrs: f.Addrs(), RowCache: cache})
 	}
 	var (
@@ -440,7 +440,7 @@ func TestCachesSurviveANodesDeath(t *testing.T) {
 		return err
 	})
 	for name, protocol := range protocols {
-		c := all(&client.RowCache{Protocol: protocol, Interval: often})
+		c := all(&client.RowCacheOptions{Protocol: protocol, Interval: often})
 		repeat(func() error {
 			want := countAt(time.Now())
 			var value []byte
@@ -448,7 +448,7 @@ func TestCachesSurviveANodesDeath(t *testing.T) {
 			return atLeast(name, value, err, want)
 		})
 	}
-	plain := all(&client.RowCache{Interval: often})
+	plain := all(&client.RowCacheOptions{Interval: often})
 	f.warm(plain, "untouched")
 	repeat(func() error {
 		want := countAt(time.Now().Add(-bound))

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"math"
 
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/rpc"
@@ -172,14 +173,19 @@ type Range struct {
 	End     []byte // the key above the highest, excluded; empty for no bound
 	Prefix  []byte // only keys that begin with it
 	Reverse bool   // highest key first
+	Limit   int    // the most rows to visit, if above zero; no more are fetched or locked
 }
 
 // Scan calls visit for each row in r until it returns false. Rows are fetched a
 // page ahead, so visit may miss its own writes to rows that are still to come.
 func (t *Table) Scan(r Range, visit func(key, value []byte) (more bool)) error {
 	start, end, prefix := bytes.Clone(r.Start), bytes.Clone(r.End), bytes.Clone(r.Prefix)
-	for limit := uint32(firstPageRows); ; limit = min(4*limit, rpc.MaxPageRows) {
-		page := &tarnpb.Range{Start: start, End: end, Prefix: prefix, Reverse: r.Reverse, Limit: limit}
+	left, pageRows := math.MaxInt, firstPageRows
+	if r.Limit > 0 {
+		left, pageRows = r.Limit, rpc.MaxPageRows
+	}
+	for ; ; pageRows = min(4*pageRows, rpc.MaxPageRows) {
+		page := &tarnpb.Range{Start: start, End: end, Prefix: prefix, Reverse: r.Reverse, Limit: uint32(min(pageRows, left))}
 		result, err := t.tx.now(&tarnpb.Op{Kind: tarnpb.Op_SCAN, Table: t.name, Range: page})
 		if err != nil || len(result.Rows) == 0 {
 			return err
@@ -195,7 +201,7 @@ func (t *Table) Scan(r Range, visit func(key, value []byte) (more bool)) error {
 				return nil
 			}
 		}
-		if !result.More {
+		if left -= len(result.Rows); left <= 0 || !result.More {
 			return nil
 		}
 	}

@@ -92,7 +92,7 @@ func runBranch(branch int, o node.Options) error {
 func TestAcknowledgedTransfersSurviveKillingEveryProcess(t *testing.T) {
 	must, dir := clustertest.Must, t.TempDir()
 	volume, dirs := filepath.Join(dir, "volume"), filepath.Join(dir, "nodes")
-	must(t, node.Format(volume, node.FormatOptions{Size: 64 << 20, LogSize: 1 << 20}))
+	must(t, node.Format(t.Context(), volume, node.FormatOptions{Size: 64 << 20, LogSize: 1 << 20}))
 	withNode(t, volume, func(n *node.Node) { must(t, n.CreateRecords(t.Context(), bank, 64, accounts+branches*tellers)) })
 
 	var addrs [branches]string

@@ -18,7 +18,7 @@ func trial(ctx context.Context) (n *node.Node, remove func()) {
 		log.Fatal(err)
 	}
 	volume := filepath.Join(dir, "volume")
-	if err := node.Format(volume, node.FormatOptions{Size: 64 << 20}); err != nil {
+	if err := node.Format(context.Background(), volume, node.FormatOptions{Size: 64 << 20}); err != nil {
 		log.Fatal(err)
 	}
 	n, err = node.Open(ctx, node.Options{Volume: volume, Dir: filepath.Join(dir, "node"), PoolSize: 8 << 20})

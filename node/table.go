@@ -39,12 +39,16 @@ type Range struct {
 	End     []byte // the key above the highest, excluded; empty for no bound
 	Prefix  []byte // only keys that begin with it
 	Reverse bool   // highest key first
+	Limit   int    // the most rows to visit, if above zero
 }
 
 // Scan calls visit for each row in r until it returns false. The key and the
 // value are valid only during the call. Visit may use the transaction, but may
 // miss its own writes to rows that are still to come.
 func (t *Table) Scan(r Range, visit func(key, value []byte) (more bool)) error {
-	return t.rows.Scan(table.Range{Start: r.Start, End: r.End, Prefix: r.Prefix, Reverse: r.Reverse},
-		func(row table.Row) bool { return visit(row.Key, row.Value) })
+	visited := 0
+	return t.rows.Scan(table.Range{Start: r.Start, End: r.End, Prefix: r.Prefix, Reverse: r.Reverse}, func(row table.Row) bool {
+		visited++
+		return visit(row.Key, row.Value) && visited != r.Limit
+	})
 }

@@ -24,8 +24,8 @@ type FormatOptions struct {
 
 // Format makes a volume in a file or on a block device. If the path holds a
 // volume already, the error matches ErrExists.
-func Format(path string, o FormatOptions) error {
-	_, _, err := host.Format(context.Background(), path, host.FormatOptions{
+func Format(ctx context.Context, path string, o FormatOptions) error {
+	_, _, err := host.Format(ctx, path, host.FormatOptions{
 		Size: o.Size, Force: o.Force,
 		FormatOptions: volume.FormatOptions{PageSize: o.PageSize, Slots: o.Slots, LogSize: o.LogSize},
 	})

@@ -94,7 +94,7 @@ var protocols = []client.Protocol{client.DeferredLocking, client.C2PL, client.AO
 func (c *cluster) cachingUsers(seed uint64) (users []user) {
 	random, shared := rand.New(rand.NewPCG(seed, 1)), filepath.Join(c.t.TempDir(), "rows")
 	for node, i := range random.Perm(len(protocols)) {
-		cache := &client.RowCache{Protocol: protocols[i], Revalidation: client.Revalidation(random.IntN(int(client.BCV) + 1)), Size: 4 * size.MiB}
+		cache := &client.RowCacheOptions{Protocol: protocols[i], Revalidation: client.Revalidation(random.IntN(int(client.BCV) + 1)), Size: 4 * size.MiB}
 		if cache.Protocol != client.O2PL && random.IntN(2) == 0 {
 			cache.SharedFile = shared
 		}

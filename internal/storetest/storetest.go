@@ -28,7 +28,7 @@ type Cluster struct {
 func Start(t testing.TB, o Options) *Cluster {
 	t.Helper()
 	pageSize := cmp.Or(o.PageSize, page.MinSize)
-	format := volume.FormatOptions{PageSize: pageSize, Slots: 6, LogSize: int64(1024 * pageSize), Batch: 32}
+	format := volume.FormatOptions{PageSize: pageSize, Slots: 10, LogSize: int64(1024 * pageSize), Batch: 32}
 	size := volume.SizeFor(cmp.Or(o.Pages, 8*space.ExtentPages), format)
 	geometry, err := volume.Plan(size, format)
 	clustertest.Must(t, err)

@@ -111,7 +111,7 @@ func (l *lab) start(ctx context.Context) error {
 	return err
 }
 
-func (l *lab) dial(ctx context.Context, addr string, cache *client.RowCache) (*client.Client, error) {
+func (l *lab) dial(ctx context.Context, addr string, cache *client.RowCacheOptions) (*client.Client, error) {
 	c, err := client.Dial(ctx, client.Options{Addrs: []string{addr}, Pinned: true, RowCache: cache})
 	if err == nil {
 		l.closers = append(l.closers, func() { c.Close() })

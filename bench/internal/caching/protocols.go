@@ -105,7 +105,7 @@ func (d *driver) connect(ctx context.Context) error {
 	if d.Workload == hotCold {
 		cachedRows = workloadRows / 10
 	}
-	cache := &client.RowCache{
+	cache := &client.RowCacheOptions{
 		Size: int64(cachedRows * (d.RowSize + rowOverhead)), Interval: d.Interval,
 		Protocol: client.Protocol(slices.Index(protocols, d.Protocol)),
 	}

@@ -144,7 +144,7 @@ func (e *experiment) connect(ctx context.Context) error {
 	}
 	for _, scheme := range e.Schemes {
 		p := &party{scheme: scheme}
-		cache := &client.RowCache{
+		cache := &client.RowCacheOptions{
 			Size: int64(2*e.CacheRows*(e.RowSize+rowOverhead) + 1<<20), Interval: reportInterval,
 			Revalidation: client.Revalidation(slices.Index(schemes, scheme)),
 		}

@@ -44,6 +44,7 @@ type Leader struct {
 	waiting map[lock.Txn]*waiter
 	churn   churn
 
+	estate    estate
 	orphanage orphanage
 
 	proposal

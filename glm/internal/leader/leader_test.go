@@ -134,7 +134,7 @@ func TestOrphansAreAnnouncedAtAPaceAndBeforeTheirUse(t *testing.T) {
 		return n
 	}
 	c.outbox = nil
-	c.orphaned(nil, &recovered)
+	c.orphaned(&recovered)
 	c.askToRead(1)
 	if _, first := c.outbox[0].Message.(*wire.Owned); !first || announced() != 1 || c.grants()[0].Version.LSN != 5 {
 		t.Fatalf("a read of one orphan led to %v", c.outbox)

@@ -210,7 +210,7 @@ func (l *Leader) assignRecovery() {
 		return
 	}
 	s.attempt = l.dir.Attempt
-	job := &wire.Recover{Attempt: l.dir.Attempt, Slots: l.dir.Slots, Pages: l.dir.PagesOf(l.dir.In(wire.Dead)), Cold: l.dir.Cold}
+	job := &wire.Recover{Attempt: l.dir.Attempt, Slots: l.dir.Slots, Pages: l.pagesOfTheDead(), Cold: l.dir.Cold}
 	for _, id := range job.Pages {
 		if exile := l.dir.Exiles[id]; exile != nil {
 			job.Exiles = append(job.Exiles, *exile)

@@ -2,12 +2,26 @@ package leader
 
 import (
 	"github.com/tarn-db/tarn/internal/page"
+	"github.com/tarn-db/tarn/internal/volume"
 	"github.com/tarn-db/tarn/internal/wire"
 )
 
 // orphansPerTick paces the news of a recovery. A whole pool's worth at once would
 // hold up the leader, and then the steward's other messages.
 const orphansPerTick = 2048
+
+// estate lists the pages that the dead own. They stay the same for one attempt at recovery.
+type estate struct {
+	attempt volume.Attempt
+	pages   []page.ID
+}
+
+func (l *Leader) pagesOfTheDead() []page.ID {
+	if l.estate.attempt != l.dir.Attempt {
+		l.estate = estate{l.dir.Attempt, l.dir.PagesOf(l.dir.In(wire.Dead))}
+	}
+	return l.estate.pages
+}
 
 // orphanage holds the pages that a recovery has freed and the leader has yet to act on.
 // It acts on each before anything else touches the page.
@@ -17,8 +31,9 @@ type orphanage struct {
 }
 
 // orphaned takes in a recovery: the pages that the dead owned, and those that the steward now owns.
-func (l *Leader) orphaned(owned []page.ID, r *wire.Recovered) {
-	o := &l.orphanage
+func (l *Leader) orphaned(r *wire.Recovered) {
+	o, owned := &l.orphanage, l.estate.pages
+	l.estate = estate{}
 	if o.waiting == nil {
 		o.waiting = make(map[page.ID]struct{}, max(len(owned), len(r.Adopted)))
 	}

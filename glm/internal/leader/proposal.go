@@ -34,9 +34,7 @@ type proposal struct {
 	hintsDue   int // how many of hints to send without waiting for more
 	hintsSwept bool
 
-	// Of the entry in flight.
-	renewals []renewal
-	orphans  []page.ID
+	renewals []renewal // of the entry in flight
 }
 
 type renewal struct {
@@ -81,8 +79,8 @@ func (l *Leader) Propose() *directory.Entry {
 		m.renew = false
 	}
 	if l.mayFreePages() {
-		e.Recovered, l.orphans = []wire.Recovered{*l.recovered}, l.dir.PagesOf(l.dir.In(wire.Dead))
-		l.recovered = nil
+		l.pagesOfTheDead() // while the directory still knows them
+		e.Recovered, l.recovered = []wire.Recovered{*l.recovered}, nil
 	}
 
 	n := min(len(l.moves), maxItems)
@@ -118,7 +116,7 @@ func (l *Leader) proposeHints() (lists []directory.CopyList) {
 func (l *Leader) Applied(e *directory.Entry) {
 	// Recovery comes first, so that nothing is granted on an orphan's old version.
 	if len(e.Recovered) > 0 && !l.dir.NeedsRecovery() {
-		l.orphaned(l.orphans, &e.Recovered[0])
+		l.orphaned(&e.Recovered[0])
 	} else if len(e.Recovered) > 0 && e.Recovered[0].Attempt == l.dir.Attempt {
 		l.Logger.Error("recovery has run out of spare blocks: stop all nodes and run `tarn repair`")
 	}
@@ -136,5 +134,4 @@ func (l *Leader) Applied(e *directory.Entry) {
 	}
 	l.checkReady()
 	l.assignRecovery()
-	l.orphans = nil
 }

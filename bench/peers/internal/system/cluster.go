@@ -140,7 +140,7 @@ func (c *cluster) Scan(ctx context.Context, route int, from []byte, limit int, v
 		if err != nil {
 			return err
 		}
-		return table.Scan(client.Range{Start: from}, atMost(limit, visit))
+		return table.Scan(client.Range{Start: from, Limit: limit}, visit.toTheEnd)
 	})
 }
 

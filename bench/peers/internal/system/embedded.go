@@ -77,7 +77,7 @@ func withLoneNode(ctx context.Context, c Config, use func(*embedded) error) erro
 
 // loadVolume makes a volume that holds the rows.
 func loadVolume(ctx context.Context, c Config, slots int) error {
-	if err := node.Format(volumePath(c), node.FormatOptions{Slots: slots}); err != nil {
+	if err := node.Format(ctx, volumePath(c), node.FormatOptions{Slots: slots}); err != nil {
 		return err
 	}
 	return withLoneNode(ctx, c, func(lone *embedded) error {
@@ -173,17 +173,14 @@ func (e *embedded) Put(ctx context.Context, route int, key, value []byte) error 
 
 func (e *embedded) Scan(ctx context.Context, route int, from []byte, limit int, visit Visitor) error {
 	return e.run(ctx, route, false, func(table *node.Table) error {
-		return table.Scan(node.Range{Start: from}, atMost(limit, visit))
+		return table.Scan(node.Range{Start: from, Limit: limit}, visit.toTheEnd)
 	})
 }
 
-// atMost stops a scan after limit rows.
-func atMost(limit int, visit Visitor) func(key, value []byte) bool {
-	return func(key, value []byte) bool {
-		visit(key, value)
-		limit--
-		return limit > 0
-	}
+// toTheEnd visits a row and lets the scan go on.
+func (visit Visitor) toTheEnd(key, value []byte) (more bool) {
+	visit(key, value)
+	return true
 }
 
 func (e *embedded) Audit(ctx context.Context, visit Visitor) error {

@@ -29,6 +29,15 @@ type System interface {
 // Visitor sees a row, which is valid only during the call.
 type Visitor func(key, value []byte)
 
+// atMost stops a scan after limit rows.
+func atMost(limit int, visit Visitor) func(key, value []byte) bool {
+	return func(key, value []byte) bool {
+		visit(key, value)
+		limit--
+		return limit > 0
+	}
+}
+
 // Row is a key and its value.
 type Row struct{ Key, Value []byte }
 
