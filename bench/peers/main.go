@@ -88,7 +88,7 @@ func parse(args []string, help io.Writer) (o options, err error) {
 	flags.StringSliceVar(&o.systems, "systems", nil, "of "+strings.Join(system.Names, ", ")+" (default: each workload's own)")
 	flags.IntVar(&o.rounds, "rounds", 3, "timed runs of each system on each workload")
 	flags.Float64Var(&o.seconds, "seconds", 2, "the length of a run")
-	flags.Float64Var(&o.warmUp, "warmup", 2, "seconds that each system runs a workload before the first round")
+	flags.Float64Var(&o.warmUp, "warmup", 6, "seconds that each system runs a workload before the first round")
 	flags.IntVar(&o.rows, "rows", 1_638_400, "rows of the paper's workload")
 	flags.IntVar(&o.records, "records", 100_000, "records of YCSB")
 	flags.IntVar(&o.clients, "clients", 64, "operations in flight")

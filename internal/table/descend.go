@@ -91,7 +91,10 @@ func (t *Table) lockLeaf(goal target, in intent, see func(leaf) bool) (page.ID, 
 	for e := byHints; ; e++ {
 		p, found, err := t.descend(goal, 0, e)
 		if found {
-			err = t.tx.read(t.access(p, in), func(body []byte) { found = leaf(body).belongsTo(t.id) && see(body) })
+			err = t.tx.read(t.access(p, in), func(body []byte) {
+				leaf(body).warm()
+				found = leaf(body).belongsTo(t.id) && see(body)
+			})
 		}
 		if found || err != nil {
 			return p, err

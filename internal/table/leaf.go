@@ -3,6 +3,7 @@ package table
 import (
 	"bytes"
 	"encoding/binary"
+	"runtime"
 	"sort"
 
 	"github.com/cespare/xxhash/v2"
@@ -114,6 +115,12 @@ func (l leaf) count() int            { return l.get(countAt) }
 func (l leaf) clock() uint64         { return le.Uint64(l[clockAt:]) }
 func (l leaf) setClock(clock uint64) { le.PutUint64(l[clockAt:], clock) }
 func (l leaf) offsetAt(i int) int    { return leafHeader + l.count() + 2*i }
+
+// warm has the CPU fetch the tags and offsets along with the header, not one after another.
+func (l leaf) warm() {
+	const line = 64
+	runtime.KeepAlive(l[line] | l[2*line] | l[3*line] | l[4*line] | l[5*line] | l[6*line])
+}
 
 // belongsTo reports whether a body is a leaf of the table. Nothing else may be asked of other bodies.
 func (l leaf) belongsTo(table uint64) bool {
