@@ -3,6 +3,7 @@ package coherency
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 
@@ -141,11 +142,15 @@ type inheritance struct {
 }
 
 // Inherit gives the cache the redo of pages that the leader will soon make it
-// own, which spares it a pass over the logs for each.
+// own, which spares it a pass over the logs for each. Pages of an earlier recovery may still be to come.
 func (c *Cache) Inherit(redo map[page.ID]*wal.Redo) {
 	c.inherited.mu.Lock()
 	defer c.inherited.mu.Unlock()
-	c.inherited.redo = redo
+	if c.inherited.redo == nil {
+		c.inherited.redo = redo
+	} else {
+		maps.Copy(c.inherited.redo, redo)
+	}
 }
 
 func (i *inheritance) take(id page.ID) *wal.Redo {

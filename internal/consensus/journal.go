@@ -35,6 +35,10 @@ type journal struct {
 	entries     map[uint64]extent // by index
 	first, last uint64
 	settings    map[string][]byte
+
+	// Entries are read in order, and one record can hold hundreds.
+	lastRead  []entry
+	lastPlace extent
 }
 
 // extent is a record's place in the file.
@@ -123,11 +127,14 @@ func (j *journal) entry(index uint64) (raft.Log, error) {
 	if !found {
 		return raft.Log{}, raft.ErrLogNotFound
 	}
-	r, err := j.read(place)
-	if err != nil {
-		return raft.Log{}, err
+	if j.lastPlace != place {
+		r, err := j.read(place)
+		if err != nil {
+			return raft.Log{}, err
+		}
+		j.lastRead, j.lastPlace = r.entries, place
 	}
-	return raft.Log(r.entries[index-r.entries[0].Index]), nil
+	return raft.Log(j.lastRead[index-j.lastRead[0].Index]), nil
 }
 
 // rewrite replaces the file by one with the settings and the entries to keep.

@@ -18,7 +18,7 @@ import (
 //
 // The length counts the whole record, and the offset is its own in the file. One
 // append is in flight at a time, so an intact record beyond a broken one means
-// damage, not a torn tail.
+// damage, not a torn tail. Records share sectors, which must be written whole or not at all.
 type record struct {
 	settings []setting
 	entries  []entry // consecutive

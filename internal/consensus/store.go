@@ -17,6 +17,9 @@ import (
 // otherwise keep its place while nothing commits.
 const hangLimit = 4 * time.Second
 
+// voteTermKey is Raft's name for the term of its last vote.
+const voteTermKey = "LastVoteTerm"
+
 var (
 	errStoreFailed = errors.New("an earlier write of the Raft state failed")
 	errSilent      = errors.New("this replica's disk has hung or failed")
@@ -24,18 +27,20 @@ var (
 
 // store is Raft's log store and stable store on a journal, and watches the writes.
 //
-// For each vote Raft sets two terms and then the candidate. So that this takes one
-// flush, numbers are kept back until the replica next writes or speaks.
+// For each vote Raft sets the present term, the vote's term and the candidate. So that
+// this takes one flush, the first is kept back until the replica next writes or speaks.
+// The second waits for the third: alone, it would renew the vote for the last candidate.
 type store struct {
 	fail    func(error)
 	wrote   func(took time.Duration)
 	failed  atomic.Bool
 	hung    atomic.Int32 // writes that have run past hangLimit
-	unsaved atomic.Bool  // pending is not empty
+	unsaved atomic.Bool  // a term is pending
 
-	mu      sync.Mutex
-	journal *journal
-	pending map[string][]byte
+	mu       sync.Mutex
+	journal  *journal
+	pending  map[string][]byte
+	voteTerm []byte
 }
 
 func openStore(dir string, fail func(error), wrote func(time.Duration)) (*store, error) {
@@ -145,15 +150,13 @@ func (s *store) GetLog(index uint64, into *raft.Log) (err error) {
 }
 
 func (s *store) Set(key, value []byte) error {
-	s.keepBack(key, slices.Clone(value))
-	return s.save()
-}
-
-func (s *store) keepBack(key, value []byte) {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.pending[string(key)] = value
-	s.unsaved.Store(true)
+	s.pending[string(key)] = slices.Clone(value)
+	if s.voteTerm != nil {
+		s.pending[voteTermKey], s.voteTerm = s.voteTerm, nil
+	}
+	s.mu.Unlock()
+	return s.save()
 }
 
 // save writes what has been kept back.
@@ -170,7 +173,14 @@ func (s *store) Get(key []byte) ([]byte, error) {
 }
 
 func (s *store) SetUint64(key []byte, value uint64) error {
-	s.keepBack(key, binary.AppendUvarint(nil, value))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if encoded := binary.AppendUvarint(nil, value); string(key) == voteTermKey {
+		s.voteTerm = encoded
+	} else {
+		s.pending[string(key)] = encoded
+		s.unsaved.Store(true)
+	}
 	return nil
 }
 

@@ -88,6 +88,21 @@ func TestTermIsDurableBeforeTheReplicaSpeaks(t *testing.T) {
 	}
 }
 
+func TestVoteIsSavedWholeOrNotAtAll(t *testing.T) {
+	dir := t.TempDir()
+	s := mustOpen(t, dir)
+	vote := func(term uint64) error {
+		return errors.Join(s.SetUint64(termKey, term), s.SetUint64([]byte(voteTermKey), term))
+	}
+	must(t, errors.Join(vote(1), s.Set([]byte("candidate"), []byte("a")), vote(2), s.beforeSpeaking()))
+	s.close()
+	s = mustOpen(t, dir)
+	defer s.close()
+	if term, err := s.GetUint64([]byte(voteTermKey)); term != 1 || err != nil {
+		t.Errorf("the vote for a is of term %d (%v), want 1", term, err)
+	}
+}
+
 func TestJournalTellsATornTailFromDamage(t *testing.T) {
 	dir := t.TempDir()
 	s := mustOpen(t, dir)
