@@ -17,7 +17,8 @@ func upCommand() *cobra.Command {
 		Use:   "up --dir DIR [-- NODE FLAGS]",
 		Short: "Run a local cluster of separate processes",
 		Long: `Up runs a cluster in the foreground, and formats its volume on first use.
-Once all nodes serve it writes DIR/cluster.json. It restarts no node that dies.`,
+Once all nodes serve it writes DIR/cluster.json, which it removes when it stops.
+It restarts no node that dies.`,
 		Example: `  tarn up --dir /tmp/tarn
   tarn up --dir /tmp/tarn --nodes 5 -- --policy lru --pool-size 64MiB`,
 		Args: func(cmd *cobra.Command, args []string) error {

@@ -79,12 +79,16 @@ func Up(ctx context.Context, c Config) (err error) {
 	}
 	defer lock.Close()
 	manifest, path := c.plan(), filepath.Join(c.Dir, ManifestName)
-	if err := c.prepare(ctx, manifest.Volume, path); err != nil {
+	// A run that was killed has left its manifest, which scripts would take for this one's.
+	if err := removeIfExists(path); err != nil {
+		return err
+	}
+	if err := c.formatOnFirstUse(ctx, manifest.Volume); err != nil {
 		return err
 	}
 
 	group := &group{dir: c.Dir, log: c.Log, exits: make(chan *process, c.Nodes)}
-	defer func() { err = errors.Join(err, group.stop()) }()
+	defer func() { err = errors.Join(err, removeIfExists(path), group.stop()) }()
 	if err := group.startAll(ctx, manifest.Nodes); err != nil || ctx.Err() != nil {
 		return err
 	}
@@ -117,11 +121,14 @@ func (c Config) plan() Manifest {
 	return m
 }
 
-// prepare removes the last run's manifest, and formats on first use.
-func (c Config) prepare(ctx context.Context, volumePath, manifestPath string) error {
-	if err := os.Remove(manifestPath); err != nil && !errors.Is(err, fs.ErrNotExist) {
+func removeIfExists(path string) error {
+	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
+	return nil
+}
+
+func (c Config) formatOnFirstUse(ctx context.Context, volumePath string) error {
 	if _, err := os.Lstat(volumePath); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
