@@ -35,10 +35,17 @@ func addConnectionFlags(cmd *cobra.Command) *connection {
 	return c
 }
 
-// within runs one step of a command under --timeout.
-func (c *connection) within(ctx context.Context, step func(context.Context) error) error {
+func (c *connection) checkTimeout() error {
 	if c.timeout <= 0 {
 		return errors.New("--timeout must be positive, such as 5s")
+	}
+	return nil
+}
+
+// within runs one step of a command under --timeout.
+func (c *connection) within(ctx context.Context, step func(context.Context) error) error {
+	if err := c.checkTimeout(); err != nil {
+		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	defer cancel()
@@ -72,6 +79,9 @@ func (c *connection) run(ctx context.Context, f func(context.Context, *client.Cl
 
 // withPool is for services that package client does not cover.
 func (c *connection) withPool(use func(*rpc.Pool) error) error {
+	if err := c.checkTimeout(); err != nil {
+		return err
+	}
 	pool, err := rpc.NewPool(rpc.PoolConfig{Addrs: c.addrs, TLS: c.tls})
 	if err != nil {
 		return err

@@ -78,3 +78,11 @@ func TestBadInputGetsOneClearMessage(t *testing.T) {
 	}
 	succeeds(t, "check "+volume, "sound")
 }
+
+func TestTimeoutMustBePositive(t *testing.T) {
+	t.Parallel()
+	addr := clustertest.FreeAddr(t)
+	for _, command := range []string{"status", "get t k", "blob list", "drain n1", "top"} {
+		refuses(t, command+" --timeout 0 --addr "+addr, "--timeout must be positive")
+	}
+}
