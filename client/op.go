@@ -92,6 +92,7 @@ func (c *Client) Do(ctx context.Context, ops ...Op) ([]Result, error) {
 	return results, nil
 }
 
+// execute sends ops as one transaction. The response is nil if it committed and its results were lost.
 func (c *Client) execute(ctx context.Context, ops []*tarnpb.Op, caching bool) (response *tarnpb.Response, err error) {
 	writes := false
 	for _, op := range ops {

@@ -114,7 +114,8 @@ func (l *lanes) take(ctx context.Context) (*lane, error) {
 		if free != nil {
 			return free, nil
 		}
-		more, err := l.service.OpenLanes(ctx, &tarnpb.OpenLanesRequest{Count: uint32(min(max(opened, 1), rpc.MaxLanes))})
+		count := min(max(opened, 1), rpc.MaxLanes) // doubles them
+		more, err := l.service.OpenLanes(ctx, &tarnpb.OpenLanesRequest{Count: uint32(count)})
 		if err = rpc.FromStatus(err); errors.Is(err, errs.ErrOutcomeUnknown) {
 			err = fmt.Errorf("%w: the node failed while preparing the commit", errs.ErrUnavailable)
 		}
@@ -130,6 +131,7 @@ func (l *lanes) take(ctx context.Context) (*lane, error) {
 	}
 }
 
+// pop returns a free lane or nil, and how many have been opened.
 func (l *lanes) pop() (_ *lane, opened int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()

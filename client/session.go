@@ -19,7 +19,7 @@ type session struct {
 	cache  *cache // may be nil
 
 	mu        sync.Mutex
-	last      uint64
+	last      uint64 // the number of the newest exchange
 	exchanges map[uint64]*exchange
 	broken    error
 }
@@ -46,15 +46,13 @@ func openSession(node *rpc.Node, cache *cache, onBreak func()) *session {
 
 func (s *session) run(service tarnpb.TablesClient) error {
 	stream, err := service.Multiplex(s.ctx)
-	go s.outbox.Drain(s.ctx, func(batch []*tarnpb.Request) error { //nolint:errcheck // Recv says why a stream broke
-		if err != nil {
-			return err
-		}
-		return stream.Send(&tarnpb.Requests{Requests: batch})
-	})
 	if err != nil {
+		s.outbox.Stop()
 		return err
 	}
+	go s.outbox.Drain(s.ctx, func(batch []*tarnpb.Request) error { //nolint:errcheck // Recv says why a stream broke
+		return stream.Send(&tarnpb.Requests{Requests: batch})
+	})
 	for {
 		batch, err := stream.Recv()
 		if err != nil {

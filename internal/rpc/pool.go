@@ -149,7 +149,10 @@ func (p *Pool) pick(ctx context.Context, suits func(*Node) bool) (*Node, error) 
 		}
 		var best *Node
 		for _, n := range p.nodes {
-			if (!n.probed || suits(n)) && (best == nil || routed && n.weight(affinity) > best.weight(affinity)) {
+			if n.probed && !suits(n) {
+				continue
+			}
+			if best == nil || routed && n.weight(affinity) > best.weight(affinity) {
 				best = n
 			}
 		}
@@ -162,7 +165,7 @@ func (p *Pool) pick(ctx context.Context, suits func(*Node) bool) (*Node, error) 
 			return best, nil
 		case best != nil:
 			best.connect()
-		case !slices.ContainsFunc(p.nodes, func(n *Node) bool { return !errors.Is(n.trouble, errs.ErrDenied) }):
+		case p.deniedByAll():
 			return nil, &remoteError{p.troubles(), errs.ErrDenied}
 		}
 		changed := p.changed.Next()
@@ -174,6 +177,15 @@ func (p *Pool) pick(ctx context.Context, suits func(*Node) bool) (*Node, error) 
 		}
 		p.mu.Lock()
 	}
+}
+
+func (p *Pool) deniedByAll() bool {
+	for _, n := range p.nodes {
+		if !errors.Is(n.trouble, errs.ErrDenied) {
+			return false
+		}
+	}
+	return true
 }
 
 func (p *Pool) troubles() string {

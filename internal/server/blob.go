@@ -37,11 +37,7 @@ func (s *blobService) admitted(ctx context.Context, fn func(context.Context) err
 		return err
 	}
 	defer done()
-	err = fn(ctx)
-	if errors.Is(err, context.Canceled) && !errors.Is(err, errs.ErrOutcomeUnknown) && ctx.Err() != nil {
-		return context.Cause(ctx) // such as that the node is leaving, so that the client tries another
-	}
-	return err
+	return withCause(ctx, fn(ctx))
 }
 
 // transfer is admitted for a Put or a Get.

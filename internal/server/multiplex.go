@@ -167,6 +167,7 @@ func (m *multiplexer) reply(ctx context.Context, number uint64, response *tarnpb
 	return m.outbox.Put(ctx, response, rpc.ResponseSize(response))
 }
 
+// start gives a task to an idle worker, or else to a new one.
 func (m *multiplexer) start(task func()) {
 	select {
 	case m.work <- task:
@@ -174,12 +175,17 @@ func (m *multiplexer) start(task func()) {
 	default:
 	}
 	m.workers.Go(func() {
-		for ; task != nil; m.idle.Add(-1) {
+		for ; task != nil; task = m.nextTask() {
 			task()
-			task = nil
-			if m.idle.Add(1) <= maxIdleWorkers {
-				task = <-m.work
-			}
 		}
 	})
+}
+
+// nextTask waits for work. It returns nil if the stream has ended, or enough workers wait already.
+func (m *multiplexer) nextTask() func() {
+	defer m.idle.Add(-1)
+	if m.idle.Add(1) > maxIdleWorkers {
+		return nil
+	}
+	return <-m.work
 }

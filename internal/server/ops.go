@@ -6,17 +6,15 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/tarn-db/tarn/internal/errs"
-	"github.com/tarn-db/tarn/internal/lock"
 	"github.com/tarn-db/tarn/internal/rpc"
 	"github.com/tarn-db/tarn/internal/table"
 	"github.com/tarn-db/tarn/internal/tarnpb"
 )
 
 const (
-	maxPageSize = 1 << 20
+	maxScanPage = 1 << 20 // bytes of rows, after which a scan's result ends
 	counterSize = 8
 )
 
@@ -44,9 +42,10 @@ func (x *transaction) apply(tx *table.Tx, request *tarnpb.Request) (*tarnpb.Resp
 			err = x.applyOp(tx, request, op, result)
 		}
 		if err == nil {
-			err = x.holdResult(result)
+			err = x.reserveResult(result)
 		}
-		if stale = stale || result.Stale; stale && errors.Is(err, errs.ErrTooLarge) {
+		stale = stale || result.Stale
+		if stale && errors.Is(err, errs.ErrTooLarge) { // the client still learns that the row is stale
 			result.Value, result.Cacheable = nil, false
 		} else if err != nil {
 			return nil, err
@@ -56,55 +55,6 @@ func (x *transaction) apply(tx *table.Tx, request *tarnpb.Request) (*tarnpb.Resp
 		return response, errStale
 	}
 	return response, nil
-}
-
-// prefetch locks and loads side by side the rows of the ops up to the first of
-// another kind, and returns how many ops that is.
-func prefetch(tx *table.Tx, ops []*tarnpb.Op) (int, error) {
-	if end := slices.IndexFunc(ops, func(op *tarnpb.Op) bool { return !rpc.HasKey(op) }); end >= 0 {
-		ops = ops[:end]
-	}
-	if len(ops) == 0 || len(ops) == 1 && claimOf(ops[0]).when == lock.Now {
-		return len(ops), nil
-	}
-	wants := make([]table.Want, 0, len(ops))
-	// Writes go first, so that a row that is read and then written is locked once.
-	for _, c := range [...]claim{{lock.Write, lock.Now}, {lock.Read, lock.Done}, {lock.Write, lock.Later}, {lock.Read, lock.Now}} {
-		for _, op := range ops {
-			if claimOf(op) != c {
-				continue
-			}
-			t, err := tx.Table(op.Table)
-			if err != nil {
-				return 0, err
-			}
-			wants = append(wants, table.Want{Table: t, Key: op.Key, Mode: c.mode, When: c.when})
-		}
-	}
-	return len(ops), tx.Prefetch(wants)
-}
-
-// claim is the lock that an op needs on its row.
-type claim struct {
-	mode lock.Mode
-	when lock.When
-}
-
-func claimOf(op *tarnpb.Op) claim {
-	switch op.Kind {
-	case tarnpb.Op_READ_DONE:
-		return claim{lock.Read, lock.Done}
-	case tarnpb.Op_INTEND:
-		return claim{lock.Write, lock.Later}
-	}
-	return claim{lockMode(op), lock.Now}
-}
-
-func lockMode(op *tarnpb.Op) lock.Mode {
-	if rpc.Writes(op) {
-		return lock.Write
-	}
-	return lock.Read
 }
 
 func (x *transaction) applyOp(tx *table.Tx, request *tarnpb.Request, op *tarnpb.Op, result *tarnpb.Result) error {
@@ -230,7 +180,7 @@ func scan(t *table.Table, op *tarnpb.Op, result *tarnpb.Result) error {
 		row := &tarnpb.Row{Key: bytes.Clone(found.Key), Value: bytes.Clone(found.Value), Version: found.Version}
 		result.Rows = append(result.Rows, row)
 		size += rpc.RowSize(row)
-		result.More = len(result.Rows) == limit || size >= maxPageSize
+		result.More = len(result.Rows) == limit || size >= maxScanPage
 		return !result.More
 	})
 }

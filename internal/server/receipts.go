@@ -1,7 +1,6 @@
 package server
 
 import (
-	"bytes"
 	"context"
 	"crypto/rand"
 	"encoding/binary"
@@ -14,7 +13,6 @@ import (
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/rowid"
 	"github.com/tarn-db/tarn/internal/rpc"
-	"github.com/tarn-db/tarn/internal/sched"
 	"github.com/tarn-db/tarn/internal/table"
 	"github.com/tarn-db/tarn/internal/tarnpb"
 )
@@ -26,10 +24,8 @@ import (
 // late commit by raising the sequence, and sweeping a lane bars it too: no clock
 // bears on whether a transaction is applied twice.
 const (
-	laneIDSize     = 16 // the slot, then random bytes
-	laneLife       = time.Hour
-	sweepInterval  = 10 * time.Minute
-	maxKeptResults = 512
+	laneIDSize     = 16  // the slot, then random bytes
+	maxKeptResults = 512 // bytes of a response that its receipt keeps
 )
 
 // receipt is the value of a lane's row.
@@ -50,8 +46,8 @@ const (
 )
 
 const (
-	receiptHeader = 8 + 8 + 1 + 2
-	receiptGrain  = 64
+	receiptHeader = 8 + 8 + 1 + 2 // sequence, used, outcome and the response's length
+	receiptGrain  = 64            // a row's size is a multiple of this
 )
 
 func (r *receipt) encode() []byte {
@@ -130,7 +126,8 @@ func (t *tables) Resolve(ctx context.Context, asked *tarnpb.Receipt) (resolution
 			r = receipt{sequence: asked.Sequence, used: time.Now().Unix(), outcome: barred, size: r.size}
 			return lanes.Put(asked.Lane, r.encode())
 		}
-		if resolution.Committed = r.outcome != barred; r.outcome != committedWithResponse {
+		resolution.Committed = r.outcome != barred
+		if r.outcome != committedWithResponse {
 			return nil
 		}
 		resolution.Response = new(tarnpb.Response)
@@ -177,51 +174,4 @@ func closeLanes(tx *table.Tx, ids [][]byte, chosen func(receipt) bool) error {
 		}
 	}
 	return nil
-}
-
-// sweepLanes closes the lanes of clients that have gone, whichever node they used.
-func (t *tables) sweepLanes() {
-	for sched.Sleep(t.ctx, sched.System{}, sweepInterval) {
-		if err := t.sweep(t.ctx, time.Now().Add(-laneLife)); err != nil && t.ctx.Err() == nil {
-			t.config.Logger.Warn("could not sweep old receipts", "error", err)
-		}
-	}
-}
-
-func (t *tables) sweep(ctx context.Context, unusedSince time.Time) error {
-	isOld := func(r receipt) bool { return r.used < unusedSince.Unix() }
-	for _, name := range laneTables {
-		for from := []byte{0}; from != nil; {
-			old, next, err := t.findLanes(ctx, name, from, isOld)
-			if err == nil && len(old) > 0 {
-				err = t.run(ctx, true, func(tx *table.Tx) error { return closeLanes(tx, old, isOld) })
-			}
-			if err != nil && !errors.Is(err, errs.ErrNoTable) {
-				return err
-			}
-			from = next
-		}
-	}
-	return nil
-}
-
-// findLanes looks at a few lanes of one table, and returns where to go on, if anywhere.
-func (t *tables) findLanes(ctx context.Context, name string, from []byte, chosen func(receipt) bool) (found [][]byte, next []byte, err error) {
-	err = t.run(ctx, false, func(tx *table.Tx) error {
-		lanes, err := tx.SystemTable(name)
-		if err != nil {
-			return err
-		}
-		found, next = nil, nil
-		seen := 0
-		return lanes.Scan(table.Range{Start: from}, func(row table.Row) bool {
-			if seen++; seen > rpc.MaxLanes {
-				next = bytes.Clone(row.Key)
-			} else if chosen(decodeReceipt(row.Value)) {
-				found = append(found, bytes.Clone(row.Key))
-			}
-			return next == nil
-		})
-	})
-	return found, next, err
 }

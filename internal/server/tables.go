@@ -4,9 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-
-	"google.golang.org/grpc"
 
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/rpc"
@@ -15,7 +12,7 @@ import (
 	"github.com/tarn-db/tarn/internal/tarnpb"
 )
 
-// Clients check these limits before they send.
+// Clients check rpc's limits before they send. This compiles only if they equal the tables' own.
 const (
 	_ = uint(rpc.MaxKey-table.MaxKey) + uint(table.MaxKey-rpc.MaxKey)
 	_ = uint(rpc.MaxValue-table.MaxValue) + uint(table.MaxValue-rpc.MaxValue)
@@ -48,7 +45,8 @@ func (t *tables) admitted(ctx context.Context, writable bool, fn func(*table.Tx)
 	return withCause(ctx, t.run(ctx, writable, fn))
 }
 
-// withCause replaces a bare "context canceled" by the reason for it.
+// withCause replaces a bare "context canceled" by the reason for it, such as that
+// the node is leaving, so that the client tries another.
 func withCause(ctx context.Context, err error) error {
 	if errors.Is(err, context.Canceled) && !errors.Is(err, errs.ErrOutcomeUnknown) && ctx.Err() != nil {
 		return context.Cause(ctx)
@@ -71,8 +69,8 @@ func (t *tables) Execute(ctx context.Context, request *tarnpb.Request) (*tarnpb.
 	return x.serve(request)
 }
 
-// last executes ops and returns the result of the last.
-func (t *tables) last(ctx context.Context, ops ...*tarnpb.Op) (*tarnpb.Result, error) {
+// lastResult executes ops and returns the result of the last.
+func (t *tables) lastResult(ctx context.Context, ops ...*tarnpb.Op) (*tarnpb.Result, error) {
 	response, err := t.Execute(ctx, &tarnpb.Request{Ops: ops})
 	if err != nil {
 		return nil, err
@@ -81,7 +79,7 @@ func (t *tables) last(ctx context.Context, ops ...*tarnpb.Op) (*tarnpb.Result, e
 }
 
 func (t *tables) Get(ctx context.Context, row *tarnpb.RowName) (*tarnpb.Row, error) {
-	result, err := t.last(ctx, &tarnpb.Op{Kind: tarnpb.Op_GET, Table: row.Table, Key: row.Key})
+	result, err := t.lastResult(ctx, &tarnpb.Op{Kind: tarnpb.Op_GET, Table: row.Table, Key: row.Key})
 	if err != nil {
 		return nil, err
 	}
@@ -92,90 +90,17 @@ func (t *tables) Get(ctx context.Context, row *tarnpb.RowName) (*tarnpb.Row, err
 }
 
 func (t *tables) Put(ctx context.Context, put *tarnpb.PutRequest) (*tarnpb.Empty, error) {
-	_, err := t.last(ctx,
+	_, err := t.lastResult(ctx,
 		&tarnpb.Op{Kind: tarnpb.Op_CREATE_TABLE, Table: put.Table},
 		&tarnpb.Op{Kind: tarnpb.Op_PUT, Table: put.Table, Key: put.Key, Value: put.Value})
 	return &tarnpb.Empty{}, err
 }
 
 func (t *tables) Delete(ctx context.Context, row *tarnpb.RowName) (*tarnpb.Empty, error) {
-	_, err := t.last(ctx, &tarnpb.Op{Kind: tarnpb.Op_DELETE, Table: row.Table, Key: row.Key})
+	_, err := t.lastResult(ctx, &tarnpb.Op{Kind: tarnpb.Op_DELETE, Table: row.Table, Key: row.Key})
 	return &tarnpb.Empty{}, err
 }
 
 func (t *tables) Scan(ctx context.Context, scan *tarnpb.ScanRequest) (*tarnpb.Result, error) {
-	return t.last(ctx, &tarnpb.Op{Kind: tarnpb.Op_SCAN, Table: scan.Table, Range: scan.Range})
-}
-
-func (t *tables) Transact(stream grpc.BidiStreamingServer[tarnpb.Request, tarnpb.Response]) error {
-	ctx, done, err := t.Admit(stream.Context())
-	if err != nil {
-		return err
-	}
-	defer done()
-	x := transaction{tables: t}
-	x.ctx, x.cancel = context.WithCancelCause(ctx)
-	defer x.cancel(nil)
-	defer x.release()
-
-	// The transaction runs aside and this goroutine sends, so that a client that
-	// does not read cannot keep the transaction from ending.
-	responses := make(chan *tarnpb.Response)
-	x.requests = receive(x.ctx, stream.Recv, x.cancel)
-	x.reply = func(response *tarnpb.Response) error {
-		if response.Restart { // the client may have sent ahead, so it must start again on a new stream
-			return rpc.ErrAborted
-		}
-		select {
-		case responses <- response:
-			return nil
-		case <-x.ctx.Done():
-			return context.Cause(x.ctx)
-		}
-	}
-	var last *tarnpb.Response
-	go func() {
-		defer close(responses)
-		var first *tarnpb.Request
-		if first, err = x.converse(nil); err == nil {
-			last, err = x.serve(first)
-		}
-	}()
-	for response := range responses {
-		if err := stream.Send(response); err != nil {
-			x.cancel(err)
-		}
-	}
-	switch {
-	case errors.Is(err, errRolledBack):
-		return nil
-	case err != nil:
-		return err
-	}
-	return stream.Send(last)
-}
-
-// receive turns a stream into a channel, which closes when the client has
-// finished sending. Any other end of the stream goes to fail.
-func receive[M any](ctx context.Context, recv func() (M, error), fail func(error)) <-chan M {
-	messages := make(chan M)
-	go func() {
-		for {
-			message, err := recv()
-			if errors.Is(err, io.EOF) {
-				close(messages)
-				return
-			}
-			if err != nil {
-				fail(err)
-				return
-			}
-			select {
-			case messages <- message:
-			case <-ctx.Done():
-				return
-			}
-		}
-	}()
-	return messages
+	return t.lastResult(ctx, &tarnpb.Op{Kind: tarnpb.Op_SCAN, Table: scan.Table, Range: scan.Range})
 }

@@ -44,7 +44,7 @@ func (x *transaction) serve(request *tarnpb.Request) (response *tarnpb.Response,
 			answered = false
 		}
 		for request != nil {
-			if err := x.hold(request); err != nil {
+			if err := x.reserveRequest(request); err != nil {
 				return err
 			}
 			if response, err = x.apply(tx, request); err != nil {
@@ -126,8 +126,8 @@ func (x *transaction) converse(response *tarnpb.Response) (*tarnpb.Request, erro
 	}
 }
 
-// hold accounts for a request until the attempt ends.
-func (x *transaction) hold(request *tarnpb.Request) error {
+// reserveRequest accounts for a request until the attempt ends.
+func (x *transaction) reserveRequest(request *tarnpb.Request) error {
 	size := rpc.RequestSize(request)
 	if size > rpc.MaxPayload {
 		return fmt.Errorf("%w: a request of %d bytes, and the limit is %d; send several", errs.ErrTooLarge, size, rpc.MaxPayload)
@@ -142,8 +142,8 @@ func (x *transaction) hold(request *tarnpb.Request) error {
 	return err
 }
 
-// holdResult accounts for a result until its response has been handed over.
-func (x *transaction) holdResult(result *tarnpb.Result) error {
+// reserveResult accounts for a result until its response has been handed over.
+func (x *transaction) reserveResult(result *tarnpb.Result) error {
 	size := rpc.ResultSize(result)
 	if x.resultBytes+size > rpc.MaxPayload {
 		return fmt.Errorf("%w: the results of one request are over the limit of %d bytes; read less at a time", errs.ErrTooLarge, rpc.MaxPayload)

@@ -46,10 +46,13 @@ func (q *turns) join(since rowid.Cursor) *waiter {
 func (q *turns) leave(w *waiter) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if i := slices.Index(q.waiting, w); i >= 0 {
-		if q.waiting = slices.Delete(q.waiting, i, i+1); i == 0 && len(q.waiting) > 0 {
-			close(q.waiting[0].turn)
-		}
+	i := slices.Index(q.waiting, w)
+	if i < 0 {
+		return
+	}
+	q.waiting = slices.Delete(q.waiting, i, i+1)
+	if i == 0 && len(q.waiting) > 0 {
+		close(q.waiting[0].turn)
 	}
 }
 
@@ -119,6 +122,7 @@ func (w *waiter) listen(ctx context.Context, send func(*tarnpb.Answer) error) er
 	}
 }
 
+// answerAloud answers w, and lets the clients that wait overhear it.
 func (c *caching) answerAloud(ctx context.Context, w *waiter, groups []uint64) (*tarnpb.Answer, error) {
 	if len(groups) == 0 {
 		return &tarnpb.Answer{}, nil
