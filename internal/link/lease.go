@@ -18,12 +18,12 @@ import (
 // witnesses: the leader, that the member has not been expelled, and the volume,
 // that no cold start has replaced that leader's whole cluster.
 type lease struct {
-	until atomic.Int64
+	until atomic.Int64 // a sched.Time; zero while there is no lease
 
 	mu      sync.Mutex
 	claimed sched.Time // when the fence token was written; zero before
-	renewed sched.Time
-	checked sched.Time
+	renewed sched.Time // when the last heartbeat that the leader answered was sent
+	checked sched.Time // when the last look at the volume that found no fence began
 	ended   error
 	changed sched.Change
 }

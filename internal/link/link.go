@@ -73,9 +73,9 @@ type Verdict int
 
 // The verdicts.
 const (
-	Next  Verdict = iota
-	Stale         // from an earlier reign or session (C3)
-	Gap           // a message was lost, so the session must restart
+	Next  Verdict = iota // handle it
+	Stale                // from an earlier reign or session (C3)
+	Gap                  // a message was lost, so the session must restart
 )
 
 // Accept counts a message from the leader.

@@ -49,8 +49,9 @@ func (q Queue[Note]) behindIntent(i, j int) bool {
 		if own.Txn != asked.Txn || k == i {
 			continue
 		}
-		if own.When == Later && own.Record == asked.Record && k < j ||
-			own.When != Later && own.Granted && (own.Record == asked.Record || own.Record == Whole) {
+		placeAhead := own.When == Later && own.Record == asked.Record && k < j
+		holdsRecord := own.When != Later && own.Granted && (own.Record == asked.Record || own.Record == Whole)
+		if placeAhead || holdsRecord {
 			return false
 		}
 	}

@@ -104,7 +104,9 @@ func (q Queue[Note]) Blockers(i int, yield func(Txn) bool) {
 		if r.When == Later {
 			inTheWay = q.behindIntent(i, j)
 		} else if !r.Granted && j < i {
-			passes, looked = passes || !looked && q.holdsAny(asked.Txn), true
+			if !looked {
+				passes, looked = q.holdsAny(asked.Txn), true
+			}
 			inTheWay = !passes
 		}
 		if inTheWay && !yield(r.Txn) {
@@ -140,7 +142,7 @@ func (q Queue[Note]) AddBlockers(i int, blockers []Txn) []Txn {
 	return blockers
 }
 
-// WaitsFor does that for all of t's waiting requests.
+// WaitsFor is AddBlockers for all of t's waiting requests.
 func (q Queue[Note]) WaitsFor(t Txn, blockers []Txn) []Txn {
 	for i := range q {
 		if q[i].Txn == t && !q[i].Granted {

@@ -173,12 +173,13 @@ func (c *leafChange) Apply(body []byte) bool {
 			l.insert(&row)
 		}
 	}
-	c.thinned = c.growth < 0 && (l.count() == 0 || l.sparse() && !wasSparse) && l.cellsEnd() < len(l)
+	hasSiblings := l.cellsEnd() < len(l) // only a table's sole leaf has neither a low nor a high key
+	c.thinned = c.growth < 0 && hasSiblings && (l.count() == 0 || l.sparse() && !wasSparse)
 	return true
 }
 
-// merge returns the rows of a leaf as they are after the edits, which as turns into rows.
-func (c *leafChange) merge(old []cell, as func(*edit) cell) []cell {
+// merge returns the rows of a leaf as they are after the edits.
+func (c *leafChange) merge(old []cell, rowOf func(*edit) cell) []cell {
 	rows := make([]cell, 0, len(old)+len(c.edits))
 	for _, e := range c.edits {
 		for len(old) > 0 && bytes.Compare(old[0].key, e.key) < 0 {
@@ -188,7 +189,7 @@ func (c *leafChange) merge(old []cell, as func(*edit) cell) []cell {
 			old = old[1:]
 		}
 		if !e.deleted {
-			rows = append(rows, as(e))
+			rows = append(rows, rowOf(e))
 		}
 	}
 	return append(rows, old...)

@@ -101,7 +101,8 @@ func (w *walker) root(at tree) page.ID {
 	if n == nil {
 		return 0
 	}
-	if w.table = at.id; w.dropped {
+	w.table = at.id
+	if w.dropped {
 		w.table = n.table
 	}
 	w.inner(n, n.level, bounds{})

@@ -22,19 +22,19 @@ const (
 // descend returns the page at the given level that leads to goal. If it meets
 // a page that does not belong on the way, it returns that one and false.
 func (t *Table) descend(goal target, level int, e effort) (page.ID, bool, error) {
-	p, above := t.root, 0
+	p, parentLevel := t.root, 0
 	for {
 		n, err := t.viewInner(p, e)
 		switch {
 		case err != nil:
 			return p, false, err
-		case n == nil || n.table != t.id || n.level < level || above != 0 && n.level != above-1:
+		case n == nil || n.table != t.id || n.level < level || parentLevel != 0 && n.level != parentLevel-1:
 			return p, false, nil
 		case n.level == level:
 			return p, true, nil
 		}
-		p, above = n.pages[n.route(goal)], n.level
-		if above-1 == level {
+		p, parentLevel = n.pages[n.route(goal)], n.level
+		if parentLevel-1 == level {
 			return p, true, nil
 		}
 	}

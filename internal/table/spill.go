@@ -123,12 +123,13 @@ func (t *Table) respill(e *edit) error {
 	for _, p := range pages[1:] {
 		start = le.AppendUint64(start, uint64(p))
 	}
-	for rest := e.value; len(pages) > 0; pages, start = pages[1:], start[:1:1] {
+	rest := e.value
+	for _, p := range pages {
 		n := min(len(rest), tx.store.bodySize-len(start))
-		if err := tx.space.Write(pages[0], &spillPage{start: start, part: rest[:n]}); err != nil {
+		if err := tx.space.Write(p, &spillPage{start: start, part: rest[:n]}); err != nil {
 			return err
 		}
-		rest = rest[n:]
+		rest, start = rest[n:], start[:1] // a tail page starts with the kind alone
 	}
 	return nil
 }

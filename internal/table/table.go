@@ -121,9 +121,6 @@ func (t *Table) lockKey(key []byte, in intent, see func(l leaf, i int)) (page.ID
 	return p, err
 }
 
-// maxContested bounds Tx.contested.
-const maxContested = 64
-
 // Put sets a key's value. It copies both.
 func (t *Table) Put(key, value []byte) error {
 	if len(value) > MaxValue {

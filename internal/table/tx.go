@@ -3,7 +3,6 @@ package table
 import (
 	"context"
 	"errors"
-	"iter"
 
 	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/lock"
@@ -12,6 +11,9 @@ import (
 	"github.com/tarn-db/tarn/internal/txn"
 )
 
+// maxContested bounds Tx.contested.
+const maxContested = 64
+
 // Tx is one attempt at a transaction. It is for one goroutine at a time.
 type Tx struct {
 	store      *Store
@@ -19,13 +21,13 @@ type Tx struct {
 	writable   bool
 	reclaiming bool // dropped tables were being freed when it began
 	optional   bool // it has opened an OptionalTable
-	cramped    bool // an earlier attempt did, and found the volume full
+	cramped    bool // an earlier attempt opened one, and found the volume full
 	state      txState
 	broken     error // of a step that stopped halfway, so that nothing may commit
 
 	catalog  Table
-	first    Table            // opened
-	opened   map[entry]*Table // after the first
+	first    Table            // the first table opened, which thus needs no allocation
+	opened   map[entry]*Table // the others
 	dropped  []*Table
 	changes  []*leafChange
 	pending  int       // bytes in the changes
@@ -158,38 +160,6 @@ func (tx *Tx) commit() error {
 		}
 		if err := tx.changeOf(full.Page).rewrite(); err != nil {
 			return err
-		}
-	}
-}
-
-// Change is a row that a transaction changed, or with a nil Key a table that it dropped.
-type Change struct {
-	Table    string
-	Watched  bool // the table is
-	Key      []byte
-	Replaced uint64 // the row's version before, or 0
-	Version  uint64
-	Deleted  bool
-}
-
-// Changes yields what the transaction does to users' tables, drops first.
-// The new versions are 0 until it has committed.
-func (tx *Tx) Changes() iter.Seq[Change] {
-	return func(yield func(Change) bool) {
-		for _, t := range tx.dropped {
-			if !yield(Change{Table: t.name, Watched: t.watched, Deleted: true}) {
-				return
-			}
-		}
-		for _, c := range tx.changes {
-			if c.table.class != userClass {
-				continue
-			}
-			for _, e := range c.edits {
-				if !yield(Change{Table: c.table.name, Watched: c.table.watched, Key: e.key, Replaced: e.was.version, Version: c.version, Deleted: e.deleted}) {
-					return
-				}
-			}
 		}
 	}
 }

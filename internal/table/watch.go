@@ -3,6 +3,7 @@ package table
 import (
 	"context"
 	"errors"
+	"iter"
 	"slices"
 
 	"github.com/tarn-db/tarn/internal/errs"
@@ -65,12 +66,47 @@ func (s *Store) runAnnounced(ctx context.Context, writable bool, fn func(*Tx) er
 		if err == nil || tx == nil || tx.state == committed {
 			return tx, err
 		}
-		if detour, ok := errors.AsType[Detour](err); ok {
+		switch detour, isDetour := errors.AsType[Detour](err); {
+		case isDetour:
 			if err := detour(ctx, s.Run); err != nil {
 				return tx, txn.Incidental(err)
 			}
-		} else if cramped = errors.Is(err, errs.ErrVolumeFull) && tx.optional; !cramped {
+		case errors.Is(err, errs.ErrVolumeFull) && tx.optional:
+			cramped = true
+		default:
 			return tx, err
+		}
+	}
+}
+
+// Change is a row that a transaction changed, or with a nil Key a table that it dropped.
+type Change struct {
+	Table    string
+	Watched  bool // the table is
+	Key      []byte
+	Replaced uint64 // the row's version before, or 0
+	Version  uint64
+	Deleted  bool
+}
+
+// Changes yields what the transaction does to users' tables, drops first.
+// The new versions are 0 until it has committed.
+func (tx *Tx) Changes() iter.Seq[Change] {
+	return func(yield func(Change) bool) {
+		for _, t := range tx.dropped {
+			if !yield(Change{Table: t.name, Watched: t.watched, Deleted: true}) {
+				return
+			}
+		}
+		for _, c := range tx.changes {
+			if c.table.class != userClass {
+				continue
+			}
+			for _, e := range c.edits {
+				if !yield(Change{Table: c.table.name, Watched: c.table.watched, Key: e.key, Replaced: e.was.version, Version: c.version, Deleted: e.deleted}) {
+					return
+				}
+			}
 		}
 	}
 }

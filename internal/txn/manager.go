@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tarn-db/tarn/coherency"
+	"github.com/tarn-db/tarn/internal/errs"
 	"github.com/tarn-db/tarn/internal/link"
 	"github.com/tarn-db/tarn/internal/lock"
 	"github.com/tarn-db/tarn/internal/page"
@@ -96,4 +97,14 @@ func (m *Manager) lookForGrowth(id page.ID) error {
 		return err
 	}
 	return &page.DamagedError{Page: id, Reason: fmt.Sprintf("the volume has only %d pages", m.Pages())}
+}
+
+func (m *Manager) checkWriteCount(pages int) error {
+	switch pool, log := m.cache.WriteLimits(); {
+	case pages > pool:
+		return fmt.Errorf("%w: this transaction writes more than %d pages, three quarters of the pool: enlarge the pool, or split the transaction", errs.ErrPoolTooSmall, pool)
+	case pages > log:
+		return fmt.Errorf("%w: this transaction writes more than %d pages, half of a log: split it, or format the volume with larger logs", errs.ErrTooLarge, log)
+	}
+	return nil
 }

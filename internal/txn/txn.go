@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/tarn-db/tarn/coherency"
@@ -33,6 +32,9 @@ const (
 	Uncounted = coherency.Uncounted
 	Streaming = coherency.Streaming
 )
+
+// usualWrites is the room that a transaction's list of writes starts with.
+const usualWrites = 6
 
 // Tx is one attempt at a transaction. It belongs to one goroutine.
 type Tx struct {
@@ -109,12 +111,13 @@ func (tx *Tx) Write(id page.ID, c Change) error {
 	case found:
 		tx.writes[i].Change = c
 	case c != nil:
-		if tx.err = tx.m.checkWriteCount(len(tx.writes) + 1); tx.err == nil {
-			if tx.writes == nil {
-				tx.writes = make([]coherency.Write, 0, usualWrites)
-			}
-			tx.writes = slices.Insert(tx.writes, i, coherency.Write{Page: id, Change: c})
+		if tx.err = tx.m.checkWriteCount(len(tx.writes) + 1); tx.err != nil {
+			return tx.err
 		}
+		if tx.writes == nil {
+			tx.writes = make([]coherency.Write, 0, usualWrites)
+		}
+		tx.writes = slices.Insert(tx.writes, i, coherency.Write{Page: id, Change: c})
 	}
 	return tx.err
 }
@@ -136,7 +139,7 @@ func (tx *Tx) Change(id page.ID) Change {
 // Written counts the pages that the commit will change.
 func (tx *Tx) Written() int { return len(tx.writes) }
 
-// WrittenPages lists them in order.
+// WrittenPages lists, in order, the pages that the commit will change.
 func (tx *Tx) WrittenPages() []page.ID {
 	pages := make([]page.ID, len(tx.writes))
 	for i, w := range tx.writes {
@@ -144,9 +147,6 @@ func (tx *Tx) WrittenPages() []page.ID {
 	}
 	return pages
 }
-
-// usualWrites is the room that a transaction's list of writes starts with.
-const usualWrites = 6
 
 // Confirm returns nil if all that the transaction has read is still covered by
 // its locks (F8). It must precede showing that to anyone before the transaction ends.
@@ -212,14 +212,4 @@ func (tx *Tx) end() {
 		tx.locks.End()
 		tx.locks = nil
 	}
-}
-
-func (m *Manager) checkWriteCount(pages int) error {
-	switch pool, log := m.cache.WriteLimits(); {
-	case pages > pool:
-		return fmt.Errorf("%w: this transaction writes more than %d pages, three quarters of the pool: enlarge the pool, or split the transaction", errs.ErrPoolTooSmall, pool)
-	case pages > log:
-		return fmt.Errorf("%w: this transaction writes more than %d pages, half of a log: split it, or format the volume with larger logs", errs.ErrTooLarge, log)
-	}
-	return nil
 }
