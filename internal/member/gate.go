@@ -75,7 +75,8 @@ func (g *gate) close() {
 	g.closed = true
 }
 
-// stalled returns the least age of the oldest I/O that has not ended.
+// stalled returns how long, at least, the oldest unfinished I/O has been running.
+// Each call begins a new cohort.
 func (g *gate) stalled(now sched.Time) time.Duration {
 	g.mu.Lock()
 	defer g.mu.Unlock()

@@ -85,7 +85,8 @@ func (m *Member) inSession(s *seat, message wire.Message) {
 	}
 	switch message := message.(type) {
 	case *wire.View:
-		if s.link.SetView(message); !s.link.Serving() {
+		s.link.SetView(message)
+		if !s.link.Serving() {
 			s.beat.Ring()
 		}
 		s.steward.viewChanged()

@@ -42,8 +42,8 @@ func (s *steward) viewChanged() {
 	s.toFree.Ring()
 }
 
-// each calls step, while the member serves, whenever the bell rings or Retry has passed.
-func (s *steward) each(ctx context.Context, bell sched.Bell, step func(*wire.View) error) error {
+// repeat calls step, while the member serves, whenever the bell rings or Retry has passed.
+func (s *steward) repeat(ctx context.Context, bell sched.Bell, step func(*wire.View) error) error {
 	for {
 		if err := s.cfg.Runtime.Wait(ctx, bell, s.cfg.Timing.Retry); err != nil && !errors.Is(err, sched.ErrTimeout) {
 			return err
@@ -56,11 +56,11 @@ func (s *steward) each(ctx context.Context, bell sched.Bell, step func(*wire.Vie
 			return context.Cause(ctx)
 		}
 		err := step(s.link.View())
-		if !errors.Is(err, wal.ErrDamaged) {
-			if err != nil {
-				return err
-			}
+		if err == nil {
 			continue
+		}
+		if !errors.Is(err, wal.ErrDamaged) {
+			return err
 		}
 		// Another steward would fare no better, and to skip the damage would lose commits.
 		s.cfg.Logger.Error("recovery is stuck and its pages stay blocked; if this lasts, restore a backup", "error", err)
@@ -72,7 +72,7 @@ func (s *steward) each(ctx context.Context, bell sched.Bell, step func(*wire.Vie
 
 // recoverDead takes slots from Dead to Sealed.
 func (s *steward) recoverDead(ctx context.Context) error {
-	return s.each(ctx, s.assigned, func(*wire.View) error {
+	return s.repeat(ctx, s.assigned, func(*wire.View) error {
 		job := s.job.Swap(nil)
 		if job == nil {
 			return nil
@@ -110,7 +110,7 @@ func (s *steward) reportIfDead(slot wire.Slot) bool {
 
 // settleSealed takes slots from Sealed to Quarantined, or to Free once they have drained.
 func (s *steward) settleSealed(ctx context.Context) error {
-	return s.each(ctx, s.toSettle, func(view *wire.View) error {
+	return s.repeat(ctx, s.toSettle, func(view *wire.View) error {
 		for index, slot := range view.Slots {
 			// Its double-write area is what tells a torn home from a rotten one, so the slot outlasts its exiles.
 			free := slot.Drained && !view.Exiling.Has(index)
@@ -162,7 +162,7 @@ func (s *steward) withAdopted(debts wal.Debts) wal.Debts {
 
 // endQuarantines looks for proofs of death, and sends exiles home (F5).
 func (s *steward) endQuarantines(ctx context.Context) error {
-	return s.each(ctx, s.toFree, func(view *wire.View) error {
+	return s.repeat(ctx, s.toFree, func(view *wire.View) error {
 		for _, slot := range view.Slots {
 			s.reportIfDead(slot)
 		}

@@ -42,10 +42,12 @@ func (m *Member) watchVolume(ctx context.Context, s *seat) error {
 		if err := s.slot.CheckFence(); err != nil {
 			return err
 		}
-		if s.link.Checked(began); pulse.Beat == 0 {
+		s.link.Checked(began)
+		if pulse.Beat == 0 { // the first lease now waits only for the leader
 			s.beat.Ring()
 		}
-		if pulse.Serving = s.link.Serving(); m.cfg.RaftIndex != nil {
+		pulse.Serving = s.link.Serving()
+		if m.cfg.RaftIndex != nil {
 			pulse.RaftIndex = m.cfg.RaftIndex()
 		}
 		if err := m.volume.WritePulse(s.slot.Index, pulse); err != nil {
@@ -73,29 +75,5 @@ func (m *Member) claim(s *seat) error {
 		}
 	}
 	s.link.Claimed(m.rt.Now())
-	return nil
-}
-
-func (s *seat) takeCheckpoints(ctx context.Context) error {
-	for {
-		if err := s.link.Runtime.Wait(ctx, s.log.Due(), sched.Forever); err != nil {
-			return err
-		}
-		if err := s.takeCheckpoint(ctx); err != nil {
-			return err
-		}
-	}
-}
-
-func (s *seat) takeCheckpoint(ctx context.Context) error {
-	// One at a time: a later one knows nothing of the debts that an earlier one has cut.
-	if _, err := s.checkpoint.Acquire(ctx, 1); err != nil {
-		return err
-	}
-	if err := s.cache.Checkpoint(ctx); err != nil {
-		s.checkpoint.Close(err)
-		return fmt.Errorf("taking a checkpoint: %w", err)
-	}
-	s.checkpoint.Release(1)
 	return nil
 }

@@ -4,11 +4,8 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/binary"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"time"
 
@@ -16,17 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The handshake and calls are made of letters:
-//
-//	0        4         6        10
-//	| "TARN" | version | length | JSON ...
 const (
-	magic        = "TARN"
-	version      = 1
-	letterHeader = 10
-	maxLetter    = 16 << 20
-	maxHello     = 4 << 10
-
+	maxHello         = 4 << 10
 	handshakeTimeout = 3 * time.Second
 	// linkTimeout ends a connection whose peer acknowledges nothing. Without it
 	// a healed link would wait out TCP's ever longer retransmission pauses.
@@ -37,8 +25,7 @@ const (
 // volume, another protocol version, TLS on one side only, or a wrong certificate.
 var ErrIncompatible = errors.New("incompatible peer")
 
-var errForeign = errors.New("not a Tarn peer port")
-
+// hello is the dialler's letter, and verdict the answer. An empty verdict is a welcome.
 type hello struct {
 	Volume  uuid.UUID `json:"volume"`
 	From    string    `json:"from"`
@@ -65,9 +52,9 @@ func (m *Mesh) dial(ctx context.Context, addr string, h hello) (net.Conn, error)
 		conn = tls.Client(raw, m.config.ClientTLS)
 	}
 	h.Volume, h.From = m.config.Volume, m.Addr()
-	keep := context.AfterFunc(ctx, func() { raw.Close() })
+	disarm := context.AfterFunc(ctx, func() { raw.Close() })
 	err = sendHello(conn, h)
-	if !keep() {
+	if !disarm() {
 		err = ctx.Err()
 	}
 	if err != nil {
@@ -149,38 +136,6 @@ func welcome(conn net.Conn) error {
 func refuse(conn net.Conn, v verdict) {
 	_ = writeLetter(conn, v)
 	conn.Close()
-}
-
-func writeLetter[T any](w io.Writer, content T) error {
-	body, err := json.Marshal(content)
-	if err != nil {
-		return err
-	}
-	letter := binary.LittleEndian.AppendUint16([]byte(magic), version)
-	letter = binary.LittleEndian.AppendUint32(letter, uint32(len(body)))
-	_, err = w.Write(append(letter, body...))
-	return err
-}
-
-func readLetter[T any](r io.Reader, limit uint32, content *T) error {
-	var header [letterHeader]byte
-	if _, err := io.ReadFull(r, header[:]); err != nil {
-		return err
-	}
-	theirs, length := binary.LittleEndian.Uint16(header[4:]), binary.LittleEndian.Uint32(header[6:])
-	switch {
-	case string(header[:4]) != magic:
-		return errForeign
-	case theirs != version:
-		return fmt.Errorf("%w: peer protocol version %d met version %d; run the same release on all nodes", ErrIncompatible, theirs, version)
-	case length > limit:
-		return fmt.Errorf("a letter of %d bytes is over the limit of %d", length, limit)
-	}
-	body := make([]byte, length)
-	if _, err := io.ReadFull(r, body); err != nil {
-		return err
-	}
-	return json.Unmarshal(body, content)
 }
 
 // watchLink applies linkTimeout. A connection that cannot take it still works.

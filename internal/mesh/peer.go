@@ -180,9 +180,9 @@ func (p *peer) use(conn net.Conn, dialled bool) {
 		abort(p.conn)
 	}
 	p.conn, p.dialled = conn, dialled
-	keep := context.AfterFunc(p.mesh.ctx, func() { abort(conn) })
+	disarm := context.AfterFunc(p.mesh.ctx, func() { abort(conn) })
 	p.mesh.spawn(func() {
-		defer keep()
+		defer disarm()
 		p.drop(conn, p.mesh.deliverStream(p.addr, conn))
 	})
 }

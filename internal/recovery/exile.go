@@ -59,7 +59,8 @@ func (es exiles) escape(g volume.Geometry, slots []wire.Slot, batches map[int]*v
 				es[t.Page] = &wire.Exile{Page: t.Page}
 			}
 			e := es[t.Page]
-			e.Threats, e.Homing, threatened[t.Block] = append(e.Threats, s.Incarnation), false, true
+			e.Threats, e.Homing = append(e.Threats, s.Incarnation), false
+			threatened[t.Block] = true
 			if g.IsSpare(t.Block) && !slices.Contains(e.Held, t.Block) {
 				e.Held = append(e.Held, t.Block)
 			}

@@ -52,19 +52,17 @@ func (b *Batch) images(from, to int) []byte {
 // WriteBatch writes pages so that neither a crash nor a pause can harm them
 // (F2). The caller writes one batch at a time.
 func (s *Slot) WriteBatch(rt sched.Runtime, b *Batch) error {
-	return b.write(s.Volume.dev, s.Index, s.Incarnation, s.CheckFence, func(n int, write func(int) error) error {
-		return sched.Each(rt, n, writeDepth, write)
-	})
+	return b.write(s.Volume.dev, s.Index, s.Incarnation, s.CheckFence, rt, writeDepth)
 }
 
 // WriteBatchOfDead writes pages through the area of a process that has ended, on a volume that nobody else uses.
 func (v *Volume) WriteBatchOfDead(s SlotState, b *Batch) error {
-	return b.write(v.dev, s.Slot, s.Incarnation, func() error { return nil }, func(n int, write func(int) error) error {
-		return sched.Each(sched.System{}, n, 1, write)
-	})
+	noFence := func() error { return nil }
+	return b.write(v.dev, s.Slot, s.Incarnation, noFence, sched.System{}, 1)
 }
 
-func (b *Batch) write(dev device.Device, slot int, by Incarnation, checkFence func() error, each func(int, func(int) error) error) error {
+// write puts the batch in the slot's double-write area, and then in place with depth writes in flight.
+func (b *Batch) write(dev device.Device, slot int, by Incarnation, checkFence func() error, rt sched.Runtime, depth int) error {
 	for i, t := range b.Targets {
 		b.Image(i).Stamp(t.Page)
 	}
@@ -80,7 +78,7 @@ func (b *Batch) write(dev device.Device, slot int, by Incarnation, checkFence fu
 		return err
 	}
 	runs := b.runs()
-	if err := each(len(runs)-1, func(i int) error {
+	if err := sched.Each(rt, len(runs)-1, depth, func(i int) error {
 		return dev.Write(b.images(runs[i], runs[i+1]), b.geometry.Offset(b.Targets[runs[i]].Block))
 	}); err != nil {
 		return err

@@ -59,25 +59,6 @@ func (v *Volume) Mark(slot int, i Incarnation, h Holder) error {
 	return flushRecord(v.dev, fenceKind, &fence{i, h, true}, v.Geometry.fenceOffset(slot))
 }
 
-// header is written by the slot's holder alone, in two copies.
-type header struct {
-	sequence    uint64
-	incarnation Incarnation
-	holder      Holder
-	checkpoint  Position
-	released    bool
-	seals       []Seal // at most one a slot; passed on from holder to holder
-}
-
-func (h *header) Code(c *codec.Coder) {
-	codec.Int(c, &h.sequence)
-	codec.Int(c, &h.incarnation)
-	h.holder.Code(c)
-	codec.Int(c, &h.checkpoint)
-	c.Flags(&h.released)
-	codec.List(c, &h.seals)
-}
-
 // Slot is a member's hold on its slot.
 type Slot struct {
 	Volume      *Volume
@@ -179,21 +160,4 @@ func (s *Slot) update(change func(*header)) error {
 		return err
 	}
 	return s.CheckFence()
-}
-
-// writeHeader writes both copies, because falling back to an older checkpoint would read reused log space.
-func (v *Volume) writeHeader(slot int, h *header) error {
-	h.sequence++
-	off := v.Geometry.headerOffset(slot)
-	return flushRecord(v.dev, headerKind, h, off, off+sector)
-}
-
-// ReleaseDead frees a slot on behalf of a process that has ended, once all that it holds is on the disk.
-func (v *Volume) ReleaseDead(s SlotState) error {
-	h, err := v.readHeader(s.Slot)
-	if err != nil {
-		return err
-	}
-	h.incarnation, h.holder, h.checkpoint, h.released = s.Incarnation, s.Holder, s.End, true
-	return v.writeHeader(s.Slot, &h)
 }

@@ -1,11 +1,6 @@
 package volume
 
-import (
-	"fmt"
-
-	"github.com/tarn-db/tarn/internal/codec"
-	"github.com/tarn-db/tarn/internal/page"
-)
+import "github.com/tarn-db/tarn/internal/codec"
 
 // Attempt orders the attempts at recovery. Like an Incarnation, it begins with its generation.
 type Attempt uint64
@@ -84,39 +79,4 @@ func (s *SlotState) merge(seal Seal) {
 		}
 		s.Settled, s.Drained = s.Settled || seal.Settled, s.Drained || seal.Drained
 	}
-}
-
-// Checkpoint returns who wrote a slot's header last, and where that member's log begins.
-func (v *Volume) Checkpoint(slot int) (Incarnation, Position, error) {
-	h, err := v.readHeader(slot)
-	return h.incarnation, h.checkpoint, err
-}
-
-// headerReads is how often a header is read before it counts as damaged: one
-// read can overlap the writes of both copies.
-const headerReads = 3
-
-func (v *Volume) readHeader(slot int) (header, error) {
-	for range headerReads {
-		copies, err := readSectors(v.dev, v.Geometry.headerOffset(slot), 2)
-		if err != nil {
-			return header{}, err
-		}
-		var both [2]header
-		for i, buf := range copies {
-			if _, err := decodeRecord(buf, headerKind, &both[i]); err != nil {
-				return header{}, err
-			}
-		}
-		newest := both[0]
-		if both[1].sequence > newest.sequence {
-			newest = both[1]
-		}
-		// Until the second copy has landed, its writer is not done with the slot.
-		newest.released = newest.released && both[1].released
-		if neverWritten := page.Image(copies[1]).Blank(); newest.sequence > 0 || neverWritten {
-			return newest, nil
-		}
-	}
-	return header{}, fmt.Errorf("both copies of the header of slot %d are damaged", slot)
 }

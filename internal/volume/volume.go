@@ -113,8 +113,11 @@ func (v *Volume) Refresh() error {
 }
 
 func (v *Volume) raisePageCount(pages page.ID) {
-	for old := v.pages.Load(); old < uint64(pages) && !v.pages.CompareAndSwap(old, uint64(pages)); {
-		old = v.pages.Load()
+	for {
+		old := v.pages.Load()
+		if old >= uint64(pages) || v.pages.CompareAndSwap(old, uint64(pages)) {
+			return
+		}
 	}
 }
 
