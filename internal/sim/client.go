@@ -74,7 +74,8 @@ func (r *run) transact(s store, steps []step, patience time.Duration, rollBack b
 				return err
 			}
 		}
-		if h.locked(a); rollBack {
+		h.locked(a)
+		if rollBack {
 			return errRolledBack
 		}
 		return nil
@@ -83,7 +84,7 @@ func (r *run) transact(s store, steps []step, patience time.Duration, rollBack b
 	case err == nil:
 		h.commit(a, "it was acknowledged")
 		h.acked++
-	case a != nil && errors.As(err, &a.unknown):
+	case a != nil && errors.As(err, &a.unknown): // resolve asks about it later
 	case slices.ContainsFunc(expectedErrors, func(target error) bool { return errors.Is(err, target) }):
 		if a != nil {
 			h.refute(a, err.Error())
@@ -134,7 +135,8 @@ func (r *run) resolve(m *txn.Manager) bool {
 		}
 		ctx, cancel := r.withTimeout(lockTimeout)
 		committed, err := m.Outcome(ctx, a.unknown.Commit)
-		switch cancel(); {
+		cancel()
+		switch {
 		case errors.Is(err, errs.ErrOutcomeUnknown) && len(r.w.logs) > 1: // a cold start remembers only each slot's last log
 		case errors.Is(err, errs.ErrOutcomeUnknown):
 			r.w.failf("attempt %d: %v", a.id, err)

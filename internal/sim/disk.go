@@ -47,7 +47,7 @@ func (d *disk) land(by *run, p []byte, off int64) {
 func (d *disk) lose(lost func(*unsynced) bool) {
 	for _, sector := range slices.Sorted(maps.Keys(d.unsynced)) {
 		if u := d.unsynced[sector]; lost(u) {
-			share := []float64{0, 0.5, 1}[d.w.rng.IntN(3)]
+			share := pick(d.w, 0, 0.5, 1)
 			for piece := 0; piece < device.Sector; piece += tearSize {
 				if d.w.chance(share) {
 					copy(d.bytes[sector+int64(piece):], u.durable[piece:piece+tearSize])
@@ -135,9 +135,19 @@ func (a attachment) Sync() error {
 
 func (d *disk) Size() (int64, error) { return int64(len(d.bytes)), nil }
 
-// direct is the disk with no delays or faults, for formatting and checking.
-type direct struct{ *disk }
+// faultless is the disk with no delays or faults, for formatting and checking.
+type faultless struct{ *disk }
 
-func (d direct) Read(p []byte, off int64) error  { copy(p, d.bytes[off:]); return nil }
-func (d direct) Write(p []byte, off int64) error { copy(d.bytes[off:], p); return nil }
-func (d direct) Sync() error                     { return nil }
+func (d faultless) Read(p []byte, off int64) error  { copy(p, d.bytes[off:]); return nil }
+func (d faultless) Write(p []byte, off int64) error { copy(d.bytes[off:], p); return nil }
+func (d faultless) Sync() error                     { return nil }
+
+func (w *world) pointOf(off int64) faultPoint {
+	switch g := w.volume.Geometry; {
+	case off < g.BatchOffset(0):
+		return atControlWrite
+	case off < g.BatchOffset(g.Slots):
+		return atSlotWrite
+	}
+	return atPageWrite
+}

@@ -1,10 +1,6 @@
 package sim
 
-import (
-	"time"
-
-	"github.com/tarn-db/tarn/internal/wire"
-)
+import "time"
 
 // faultPoint is a kind of place where a fault can strike.
 type faultPoint int
@@ -34,9 +30,12 @@ type faults struct {
 // which finds more than an even mix of everything does.
 func newFaults(w *world) *faults {
 	f := &faults{w: w}
-	usual := [faultPoints]float64{0.0001, 0.001, 0.0003, 0.001, 0.002, 0.001, 0.01}
+	usual := [faultPoints]float64{
+		atSend: 0.0001, atAppend: 0.001, atRead: 0.0003, atSync: 0.001,
+		atControlWrite: 0.002, atSlotWrite: 0.001, atPageWrite: 0.01,
+	}
 	for point, rate := range usual {
-		f.rates[point] = rate * []float64{0.2, 1, 1, 5}[w.rng.IntN(4)]
+		f.rates[point] = rate * pick(w, 0.2, 1, 1, 5)
 	}
 	for _, kind := range []func(*run){
 		f.crash, f.crash, f.pause, f.pause, f.isolate, f.cutOneWay, f.slowLink, f.hangDisk,
@@ -60,7 +59,7 @@ func (f *faults) at(point faultPoint, r *run) (failed bool) {
 		f.w.logf("%s: operation of kind %d fails", r.node.name, point)
 		return true
 	default:
-		f.kinds[f.w.rng.IntN(len(f.kinds))](r)
+		pick(f.w, f.kinds...)(r)
 	}
 	return false
 }
@@ -142,7 +141,8 @@ func (f *faults) powerCut(*run) {
 	wiped := f.w.chance(0.3)
 	f.w.logf("power cut, directories lost: %v", wiped)
 	for _, n := range f.w.nodes {
-		if n.run.kill(); wiped {
+		n.run.kill()
+		if wiped {
 			n.holder.Dir = f.w.nonce()
 		}
 		f.restartLater(n.run, wiped && (n.index == 0 || f.w.chance(0.2)))
@@ -161,26 +161,4 @@ func (f *faults) usurp(r *run) {
 			}
 		})
 	}
-}
-
-// operate plays an operator who confirms the deaths that no node can prove (F5).
-func (w *world) operate() {
-	for _, n := range w.nodes {
-		r := n.run
-		if r.dead || r.paused || r.member == nil {
-			continue
-		}
-		for _, slot := range r.member.View().Slots {
-			if holder := w.holders[slot.Holder]; slot.State > wire.Live && !slot.Drained && w.hasEnded(holder, slot) {
-				r.do(func() { r.member.ConfirmDead(slot.Incarnation) })
-			}
-		}
-	}
-}
-
-func (w *world) hasEnded(holder *run, slot wire.Slot) bool {
-	if slot.Holder.Run == 0 { // the volume has lost its name, so wait until nobody can be it
-		return w.healed
-	}
-	return holder == nil || holder.dead
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tarn-db/tarn/glm"
 	"github.com/tarn-db/tarn/internal/member"
+	"github.com/tarn-db/tarn/internal/page"
 	"github.com/tarn-db/tarn/internal/sched"
 	"github.com/tarn-db/tarn/internal/stats"
 	"github.com/tarn-db/tarn/internal/volume"
@@ -142,7 +143,7 @@ func (r *run) runMember(v *volume.Volume, g volume.Generation) {
 		Runtime: r, Transport: r, Volume: v, Generation: g,
 		Self:  wire.Identity{Name: n.name, Addr: n.name, Holder: holder},
 		Seeds: w.addrs, Frames: w.frames, Policy: w.policy, Timing: w.timing, LockTimeout: lockTimeout,
-		Local: func(id pageID) bool { return int(id)%len(w.nodes) == n.index },
+		Local: func(id page.ID) bool { return int(id)%len(w.nodes) == n.index },
 		Stats: &n.stats, Logger: w.logger(n),
 	})
 	w.must(err)

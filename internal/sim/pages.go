@@ -2,7 +2,6 @@ package sim
 
 import (
 	"context"
-	"encoding/binary"
 	"fmt"
 
 	"github.com/tarn-db/tarn/internal/lock"
@@ -10,41 +9,6 @@ import (
 	"github.com/tarn-db/tarn/internal/recovery"
 	"github.com/tarn-db/tarn/internal/txn"
 )
-
-type pageID = page.ID
-
-// layout is a way to keep numbered records on the volume.
-type layout interface {
-	pages() int
-	open(*txn.Manager) store
-	// check verifies a stopped volume, whose records should have those versions.
-	check(s *recovery.Snapshot, newest func(record int) uint32) error
-}
-
-type store interface {
-	run(ctx context.Context, writable bool, fn func(records) error) error
-}
-
-type records interface {
-	prefetch([]step) error
-	read(first, last int, forUpdate bool) ([]cell, error)
-	write(record int, c cell) error
-}
-
-func (c cell) bytes() []byte {
-	return binary.LittleEndian.AppendUint32(binary.LittleEndian.AppendUint32(nil, c.version), uint32(c.writer))
-}
-
-func cellOf(b []byte) cell {
-	return cell{binary.LittleEndian.Uint32(b), attemptID(binary.LittleEndian.Uint32(b[4:]))}
-}
-
-func modeOf(update bool) lock.Mode {
-	if update {
-		return lock.Write
-	}
-	return lock.Read
-}
 
 // barePages puts a few records straight on each page, far enough apart for a tear to part them.
 type barePages struct{ records int }

@@ -63,7 +63,8 @@ func (l *replicatedLog) hasQuorum(r *replica) bool {
 }
 
 func (l *replicatedLog) watch() {
-	if l.lacking += electionCheck; l.leader != nil && l.hasQuorum(l.leader) {
+	l.lacking += electionCheck
+	if l.leader != nil && l.hasQuorum(l.leader) {
 		l.lacking = 0
 	}
 	if l.leader == nil || l.lacking > electionTimeout {
@@ -125,7 +126,9 @@ func (r *replica) Append(ctx context.Context, entry []byte) error {
 	l.entries = append(l.entries, entry)
 	committed := len(l.entries)
 	// Between the commit and the leader's knowing of it, anything can happen.
-	if lost := w.faults.at(atAppend, r.run); !sched.Sleep(ctx, r.run, w.latency(0, 300*time.Microsecond)) || lost || r.run.replica != r {
+	lost := w.faults.at(atAppend, r.run)
+	leading := sched.Sleep(ctx, r.run, w.latency(0, 300*time.Microsecond))
+	if lost || !leading || r.run.replica != r {
 		return errLeadershipLost
 	}
 	r.catchUp(committed)

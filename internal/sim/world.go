@@ -17,7 +17,6 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/tarn-db/tarn/internal/member"
@@ -64,10 +63,12 @@ type world struct {
 	faults  *faults
 	history history
 
-	inFlight            int // transactions
-	healed, quiet, over bool
-	digest              uint32 // of all writes and messages
-	failure             error
+	inFlight int    // transactions
+	healed   bool   // every fault has ended
+	quiet    bool   // the clients begin no more transactions
+	over     bool   // no node starts again
+	digest   uint32 // of all writes and messages
+	failure  error
 }
 
 // newWorld keeps pools, logs and batches small, so that the rare paths are common.
@@ -123,83 +124,12 @@ func (w *world) makeVolume(storage *[]byte) error {
 	w.disk = &disk{w: w, bytes: *storage, unsynced: map[int64]*unsynced{}}
 	g, err := volume.Plan(size, w.format)
 	if err == nil {
-		err = volume.Format(direct{w.disk}, volume.UUID{1}, g)
+		err = volume.Format(faultless{w.disk}, volume.UUID{1}, g)
 	}
 	if err == nil {
-		w.volume, err = volume.Open(direct{w.disk})
+		w.volume, err = volume.Open(faultless{w.disk})
 	}
 	return err
-}
-
-func (w *world) direct(p *process) {
-	w.faults.enabled = true
-	for w.now < w.chaosTime {
-		if p.sleep(w.timing.Lease); w.chance(0.5) {
-			w.operate()
-		}
-	}
-	w.faults.enabled, w.thinkTime = false, 4*w.thinkTime
-	w.logf("healing")
-	p.sleep(5 * w.timing.Lease) // the longest spell
-	w.healed = true
-	for _, n := range w.nodes {
-		w.await(p, n.name+" to commit", n, func(r *run, s store) bool {
-			return r.transact(s, []step{{update: true}}, lockTimeout, false)
-		})
-	}
-	w.quiet = true
-	last := w.anyNode()
-	w.await(p, "the dead to be recovered and the exiles to go home", last, func(r *run, _ store) bool {
-		view := r.member.View()
-		return view.Exiles == 0 && !slices.ContainsFunc(view.Slots, func(s wire.Slot) bool { return s.State > wire.Live })
-	})
-	w.await(p, "the last transactions to end", last, func(r *run, s store) bool {
-		return w.inFlight == 0 && r.resolve(r.member.Txns()) && r.transact(s, []step{{last: w.records - 1}}, lockTimeout, false)
-	})
-	w.over = true
-	for _, n := range w.nodes {
-		n.run.kill()
-	}
-	w.disk.lose(func(*unsynced) bool { return true })
-}
-
-// await tries something on a node until it succeeds, and fails the run if that takes too long.
-func (w *world) await(p *process, what string, n *node, try func(*run, store) bool) {
-	var succeeded, trying bool
-	for ; !succeeded && w.failure == nil; p.sleep(w.timing.Retry) {
-		if w.now > chaosTime+healingTime {
-			w.failf("no progress: waited for %s; %s says %q", what, n.name, n.run.member.Why())
-		}
-		w.operate()
-		w.repairIfStuck()
-		if r := n.run; !trying && r.serving() != nil {
-			s := r.serving()
-			trying = true
-			r.Go(func() { succeeded, trying = try(r, s), false })
-		}
-	}
-}
-
-// repairIfStuck plays an operator who finds every slot taken and no member left to free one.
-func (w *world) repairIfStuck() {
-	states, err := w.volume.Survey()
-	w.must(err)
-	stuck := !slices.ContainsFunc(states, volume.SlotState.Free)
-	for _, n := range w.nodes {
-		stuck = stuck || n.run.member != nil && strings.Contains(n.run.member.Why(), "slots of the volume are taken")
-	}
-	if !stuck || slices.ContainsFunc(w.nodes, func(n *node) bool { return n.run.serving() != nil }) {
-		return
-	}
-	w.logf("repairing")
-	for _, n := range w.nodes {
-		n.run.kill()
-	}
-	clear(w.disk.unsynced)
-	w.must(recovery.Repair(w.volume))
-	for _, n := range w.nodes {
-		w.start(n, n.index == 0)
-	}
 }
 
 func (w *world) checkVolume() error {
@@ -218,16 +148,6 @@ func (w *world) judgeEnd(cause error) {
 		}
 	}
 	w.failf("a member ended with: %v", cause)
-}
-
-func (w *world) pointOf(off int64) faultPoint {
-	switch g := w.volume.Geometry; {
-	case off < g.BatchOffset(0):
-		return atControlWrite
-	case off < g.BatchOffset(g.Slots):
-		return atSlotWrite
-	}
-	return atPageWrite
 }
 
 func (w *world) anyNode() *node { return pick(w, w.nodes...) }
