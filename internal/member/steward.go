@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 
 	"github.com/tarn-db/tarn/internal/errs"
@@ -87,7 +88,11 @@ func (s *steward) recoverDead(ctx context.Context) error {
 			return fmt.Errorf("recovering: %w", err)
 		}
 		s.cache.Inherit(redos)
-		s.adopted.Store(&result.Adopted)
+		adopted := result.Adopted
+		if earlier := s.adopted.Load(); earlier != nil {
+			adopted = slices.Concat(*earlier, adopted)
+		}
+		s.adopted.Store(&adopted)
 		s.link.Send(result)
 		if len(result.Adopted) > 0 {
 			s.cfg.Stats.Add(stats.Recoveries, 1)
