@@ -173,7 +173,7 @@ type Range struct {
 	End     []byte // the key above the highest, excluded; empty for no bound
 	Prefix  []byte // only keys that begin with it
 	Reverse bool   // highest key first
-	Limit   int    // the most rows to visit, if above zero; no more are fetched or locked
+	Limit   int    // the most rows to visit, if above zero; no more are fetched
 }
 
 // Scan calls visit for each row in r until it returns false. Rows are fetched a

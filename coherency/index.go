@@ -7,7 +7,7 @@ import (
 )
 
 // index finds a shard's entries by page. It is a hash table chained through the
-// entries, so a hit misses the CPU's cache once on the way, where a map misses thrice.
+// entries, so a hit follows fewer pointers than it would in a map.
 type index struct {
 	buckets []*entry // a power of two of them, and at least two for each entry
 	count   int

@@ -145,7 +145,7 @@ func (l *Leader) announceOwner(p *pageState, source wire.Source) {
 
 func (l *Leader) clean(slot int, c *wire.Clean) {
 	if l.isOrphan(c.Page) {
-		l.settleIfOrphan(l.page(c.Page))
+		l.page(c.Page) // settles it, so that its owner hears of it before the Flush
 	}
 	tenure, owned := l.dir.Owners[c.Page]
 	switch p := l.pages[c.Page]; {

@@ -38,8 +38,8 @@ func (l *Leader) orphaned(r *wire.Recovered) {
 		o.waiting = make(map[page.ID]struct{}, max(len(owned), len(r.Adopted)))
 	}
 	add := func(id page.ID) {
-		before := len(o.waiting)
-		if o.waiting[id] = struct{}{}; len(o.waiting) > before {
+		if !l.isOrphan(id) {
+			o.waiting[id] = struct{}{}
 			o.order = append(o.order, id)
 		}
 	}
